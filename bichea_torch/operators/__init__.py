@@ -1,0 +1,1 @@
+"""Pure tensor functions, which know nothing of methods, logs or files."""

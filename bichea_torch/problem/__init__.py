@@ -1,0 +1,1 @@
+"""The user's problem, checked once and turned into one internal form."""

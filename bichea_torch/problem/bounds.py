@@ -1,0 +1,83 @@
+"""Reading the user's bounds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import ProblemError
+
+# An open end is searched out to REACH, or to ten times the finite end if that is further.
+REACH = 10_000.0
+
+
+class Bounds(NamedTuple):
+    """Finite limits, [n] each; `open_low` and `open_high` mark those that stand in for none."""
+
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    open_low: NDArray[np.bool_]
+    open_high: NDArray[np.bool_]
+    integer: NDArray[np.bool_]
+
+    def join(self, other: "Bounds") -> "Bounds":
+        joined: list[Any] = [np.concatenate(pair) for pair in zip(self, other, strict=True)]
+        return Bounds(*joined)
+
+
+def read_bounds(bounds: Any, integer: Any) -> Bounds:
+    low, high = _pairs(bounds).T
+    _refuse(np.isnan(low) | np.isnan(high), low, high, "NaN is no bound; None leaves an end open")
+    _refuse(low > high, low, high, "low is above high; swap them")
+    _refuse(np.isposinf(low) | np.isneginf(high), low, high, "no finite value lies between them")
+    open_low, open_high = np.isinf(low), np.isinf(high)
+    finite_end = np.where(open_low, np.where(open_high, 0.0, high), low)
+    with np.errstate(over="ignore"):
+        reach = np.maximum(REACH, 10 * np.abs(finite_end))
+        low, high = np.where(open_low, -reach, low), np.where(open_high, reach, high)
+        _refuse(np.isinf(high - low), low, high, "the range overflows; None leaves an end open")
+    whole = _integer_mask(integer, len(low))
+    _refuse(whole & (np.ceil(low) > np.floor(high)), low, high, "no integer lies between them")
+    low, high = np.where(whole, np.ceil(low), low), np.where(whole, np.floor(high), high)
+    return Bounds(low, high, open_low, open_high, whole)
+
+
+def _pairs(bounds: Any) -> NDArray[np.float64]:
+    try:
+        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+            bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
+        if hasattr(bounds, "tolist"):
+            bounds = bounds.tolist()
+        pairs = [
+            (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+            for low, high in ((None, None) if pair is None else pair for pair in bounds)
+        ]
+    except (TypeError, ValueError, OverflowError):
+        pairs = []
+    if not pairs:
+        raise ProblemError(
+            "bounds must hold one (low, high) for each variable, as [(0, 10)] or "
+            f"[(0, 1), (None, None)]; got {bounds!r:.200}."
+        )
+    return np.array(pairs, dtype=np.float64)
+
+
+def _integer_mask(integer: Any, size: int) -> NDArray[np.bool_]:
+    flags = integer.tolist() if hasattr(integer, "tolist") else integer
+    if flags is None or isinstance(flags, bool):
+        return np.full(size, bool(flags))
+    listed = isinstance(flags, list | tuple) and len(flags) == size
+    if not listed or any(flag not in (True, False) for flag in flags):
+        raise ProblemError(
+            f"integer must be True, or one boolean for each of the {size} variables; "
+            f"got {integer!r:.200}."
+        )
+    return np.array(flags, dtype=bool)
+
+
+def _refuse(
+    wrong: NDArray[np.bool_], low: NDArray[np.float64], high: NDArray[np.float64], reason: str
+) -> None:
+    if wrong.any():
+        index = int(wrong.argmax())
+        raise ProblemError(f"bounds[{index}] is ({low[index]:g}, {high[index]:g}): {reason}.")

@@ -1,0 +1,80 @@
+"""A level's variables on the run's device."""
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from .bounds import Bounds
+
+# Half of the samples of an open variable lie within this many decades below its reach.
+OPEN_DECADES = 5
+
+
+class Box:
+    """Finite limits `low` and `high`, [n], and which variables are integer, fixed or open."""
+
+    def __init__(self, bounds: Bounds, device: torch.device, dtype: torch.dtype) -> None:
+        low, high = _round_inwards(torch.tensor(bounds.low), torch.tensor(bounds.high), dtype)
+        self.low, self.high = low.to(device), high.to(device)
+        self.width = self.high - self.low
+        self.size = len(low)
+        self.open_low = torch.tensor(bounds.open_low, device=device)
+        self.open_high = torch.tensor(bounds.open_high, device=device)
+        self.integer = torch.tensor(bounds.integer, device=device)
+        self.has_integers = bool(bounds.integer.any())
+        self.has_open_ends = bool((bounds.open_low | bounds.open_high).any())
+        self.bounds = bounds
+        # The variables that a local solver moves, and those that a lattice search does.
+        self.continuous = ((self.width > 0) & ~self.integer).nonzero()[:, 0]
+        self.discrete = ((self.width > 0) & self.integer).nonzero()[:, 0]
+        self.span = torch.where(self.width > 0, self.width, 1)  # safe to divide by
+
+    def join(self, other: "Box") -> "Box":
+        """This box's variables, then the other's."""
+        return Box(self.bounds.join(other.bounds), self.low.device, self.low.dtype)
+
+    def snap(self, points: Tensor) -> Tensor:
+        """Move integer variables to the nearest integer."""
+        return torch.where(self.integer, points.round(), points) if self.has_integers else points
+
+    def clip(self, points: Tensor) -> Tensor:
+        """The nearest allowed points."""
+        return self.snap(points).clamp(self.low, self.high)
+
+    def spread(self, uniform: Tensor) -> Tensor:
+        """Map uniform numbers, [..., n], evenly onto the box, integers included."""
+        margin = 0.5 * self.integer
+        return self.clip(self.low - margin + uniform * (self.width + 2 * margin))
+
+    def sample(self, uniform: Tensor) -> Tensor:
+        """As `spread`, but an open variable is as often near the origin or its finite end."""
+        points = self.spread(uniform)
+        if not self.has_open_ends:
+            return points
+        anchor = torch.zeros_like(self.low).clamp(self.low, self.high)
+        # Later digits of a uniform number are as good as a fresh draw.
+        decades = ((uniform * 1021).frac() * 2 - 1).clamp_min(0) * OPEN_DECADES
+        shrunk = self.clip(anchor + (points - anchor) * torch.exp(-2.302585 * decades))
+        return torch.where(self.open_low | self.open_high, shrunk, points)
+
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """The largest difference in any variable, as a share of its range."""
+        if not self.has_open_ends:
+            return ((first - second).abs() / self.span).amax(-1)
+        size = (first.abs() + second.abs() + 10).minimum(self.span)
+        span = torch.where(self.open_low | self.open_high, size, self.span)
+        return ((first - second).abs() / span).amax(-1)
+
+    def at_open_end(self, points: Tensor) -> Tensor:
+        near = 1e-3 * self.width
+        low, high = points <= self.low + near, points >= self.high - near
+        return ((low & self.open_low) | (high & self.open_high)).any(-1)
+
+
+def _round_inwards(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Limits in `dtype` that lie inside the exact ones, wherever there are such."""
+    near_low, near_high = low.to(dtype), high.to(dtype)
+    if not (near_high - near_low).isfinite().all():
+        raise ProblemError(f"The bounds overflow {dtype}: narrow them, or use torch.float64.")
+    inner_low = torch.where(near_low < low, near_low.nextafter(near_high), near_low)
+    return inner_low, torch.where(near_high > high, near_high.nextafter(inner_low), near_high)

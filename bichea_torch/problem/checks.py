@@ -1,0 +1,116 @@
+"""Trying each of the user's functions on a few points, before any search."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from .functions import BATCH_CURE, UserFunction, as_columns
+
+REPEATED = 2  # the points that are evaluated again, as a batch of their own
+
+
+class Trial(NamedTuple):
+    values: Tensor  # [P, m]
+    eps: float  # the coarsest rounding among the dtypes returned
+    allows_inference_mode: bool
+
+
+def trial_size(nx: int, ny: int) -> int:
+    """A batch size that no axis of variables shares, so that a mixed-up axis shows."""
+    return next(size for size in (11, 13, 17) if size not in (nx, ny))
+
+
+def trial_cost(points: int) -> int:
+    return points + 2 * REPEATED
+
+
+def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
+    """Check a function on the points x[P, nx], y[P, ny], and note its width and habits."""
+    given = x.clone(), y.clone()
+    try:
+        with torch.no_grad():
+            blocks = function(*given)
+    except ProblemError:
+        raise
+    except Exception as error:
+        _explain(function, x, y, error)
+        raise
+    function.mutates = any(
+        after._version > 0 or not torch.equal(after, before)
+        for after, before in zip(given, (x, y), strict=True)
+    )
+    values = as_columns(blocks, x).detach()
+    function.width = values.shape[1]
+    floats = [x.dtype, *(block.dtype for block in blocks if block.is_floating_point())]
+    eps = max(torch.finfo(dtype).eps for dtype in floats)
+
+    def again() -> Tensor:
+        return as_columns(function(x[:REPEATED].clone(), y[:REPEATED].clone()), x[:REPEATED])
+
+    try:
+        with torch.no_grad():
+            second = again()
+    except IndexError as error:
+        raise ProblemError(f"{function.label} indexes the axis of points. {BATCH_CURE}") from error
+    try:
+        with torch.inference_mode():
+            third, allows_inference_mode = again(), True
+    except RuntimeError:  # it takes derivatives of its own
+        with torch.no_grad():
+            third, allows_inference_mode = again(), False
+    if _differ(second, third, 100 * eps):
+        raise ProblemError(
+            f"{function.label} is noisy: it gave two values at one point. The follower's best "
+            "response cannot be verified on noise. Draw its random numbers once, outside the "
+            "function, and put models in eval() mode."
+        )
+    if _differ(values[:REPEATED], second, eps**0.5):
+        raise ProblemError(
+            f"{function.label} gives a point a value that depends on the other points of the "
+            f"batch, as a sum over the whole batch does. {BATCH_CURE}"
+        )
+    return Trial(values, eps, allows_inference_mode)
+
+
+def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    if first.shape != second.shape:
+        return True
+    size = first.nan_to_num(0, 0, 0).abs().amax(0)
+    same = ((first - second).abs() <= tolerance * size) | ~(first.isfinite() | second.isfinite())
+    return not bool(same.all())
+
+
+def _explain(function: UserFunction, x: Tensor, y: Tensor, error: Exception) -> None:
+    """Raise a ProblemError with the cure, if the function works on other kinds of input."""
+    if not function.vectorized:
+        return
+    failure = f"{function.label} raised {type(error).__name__}: {str(error).rstrip('.')}."
+    other = torch.float32 if x.dtype == torch.float64 else torch.float64
+    if _works(function, x.to(other), y.to(other)):
+        raise ProblemError(
+            f"{failure} It gets {x.dtype} points but works on {other}: convert its model or "
+            f"data with .to({x.dtype}), or solve with dtype={other}."
+        ) from error
+    if "device" in str(error):
+        raise ProblemError(
+            f"{failure} It gets points on {x.device}: move its model or data there with "
+            ".to(x.device), or solve on the device that holds them."
+        ) from error
+    one_x, one_y = x[0].cpu().clone(), y[0].cpu().clone()
+    if x.device.type == "cpu" and (
+        _works(function, one_x, one_y) or _works(function, one_x.numpy(), one_y.numpy())
+    ):
+        raise ProblemError(f"{failure} It works on a single point. {BATCH_CURE}") from error
+    if isinstance(error, TypeError) and "positional argument" in str(error):
+        raise ProblemError(f"{failure} Every function takes two arguments, (x, y).") from error
+
+
+def _works(function: UserFunction, x: object, y: object) -> bool:
+    try:
+        with torch.no_grad():
+            function.function(x, y)
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,101 @@
+"""A bilevel problem as the user states it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ..errors import ProblemError, check_flag, check_number
+from .bounds import read_bounds
+
+Function = Callable[[Any, Any], Any]
+Constraints = Function | Sequence[Function] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One player's problem.
+
+    Every function takes `x[..., nx]` and `y[..., ny]`, and is only called inside the bounds.
+
+    Attributes:
+        objective: Returns `[...]`.
+        bounds: One `(low, high)` for each of this level's variables, an `[n, 2]` array or
+            tensor, or `scipy.optimize.Bounds`. None or an infinity leaves an end open.
+        ge, le, eq: Constraints ≥ 0, ≤ 0 and = 0: a function, or a list of functions, each
+            returning `[...]`, `[..., m]` or a list of `[...]`.
+        maximize: Whether a larger objective is better.
+        integer: True, or one boolean for each variable.
+    """
+
+    objective: Function
+    bounds: Any
+    _: KW_ONLY
+    ge: Constraints = None
+    le: Constraints = None
+    eq: Constraints = None
+    maximize: bool = False
+    integer: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.objective):
+            raise ProblemError(f"objective must be a function of (x, y); got {self.objective!r}.")
+        for kind in ("ge", "le", "eq"):
+            if not all(map(callable, as_functions(getattr(self, kind)))):
+                raise ProblemError(
+                    f"{kind} must be a function of (x, y), or a list of them; "
+                    f"got {getattr(self, kind)!r}."
+                )
+        check_flag("maximize", self.maximize)
+        read_bounds(self.bounds, self.integer)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A known answer, for error curves and reports. No solver reads it."""
+
+    F: float
+    f: float | None = None
+    x: Any = None
+    y: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("F",) if self.f is None else ("F", "f"):
+            value = getattr(self, name)
+            number = value.item() if getattr(value, "ndim", None) == 0 else value
+            object.__setattr__(self, name, check_number(name, number, -float("inf")))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A leader, who chooses x, and a follower, who answers with y.
+
+    Attributes:
+        name: A label for logs and reports.
+        vectorized: False if the functions take one point, as two 1-D NumPy arrays.
+        known_optimum: Used for error curves and reports only.
+    """
+
+    leader: Level
+    follower: Level
+    _: KW_ONLY
+    name: str | None = None
+    vectorized: bool = True
+    known_optimum: Optimum | None = None
+
+    def __post_init__(self) -> None:
+        expected = {
+            "leader": (Level, "a Level"),
+            "follower": (Level, "a Level"),
+            "name": (str | None, "a string"),
+            "known_optimum": (Optimum | None, "an Optimum, as Optimum(F=0)"),
+        }
+        for field, (kind, description) in expected.items():
+            if not isinstance(getattr(self, field), kind):  # type: ignore[arg-type]
+                raise ProblemError(f"{field} must be {description}; got {getattr(self, field)!r}.")
+        check_flag("vectorized", self.vectorized)
+
+
+def as_functions(constraints: Constraints) -> list[Any]:
+    if constraints is None:
+        return []
+    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]

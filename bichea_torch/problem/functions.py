@@ -1,0 +1,106 @@
+"""One of the user's functions, behind a single calling convention."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from .definition import Function, Level, as_functions
+
+BATCH_CURE = (
+    "Functions get many points at once: write x[..., 0] for x[0] and .sum(-1) for .sum(), "
+    "or state the problem with vectorized=False."
+)
+
+
+@dataclass
+class UserFunction:
+    """Maps x[P, nx] and y[P, ny] to blocks of values, each [P] or [P, m].
+
+    The check that precedes a run fills in what the function was seen to do.
+    """
+
+    function: Function
+    label: str  # as "The leader's objective"
+    kind: str  # "objective", "ge", "le" or "eq"
+    vectorized: bool
+    width: int = 0
+    mutates: bool = False
+
+    def __call__(self, x: Tensor, y: Tensor) -> list[Tensor]:
+        if not self.vectorized:
+            return [self._point_by_point(x, y)]
+        returned = self.function(x.clone(), y.clone()) if self.mutates else self.function(x, y)
+        listed = isinstance(returned, list | tuple) and self.kind != "objective"
+        return [self._block(value, x) for value in (returned if listed else [returned])]
+
+    def _block(self, value: Any, x: Tensor) -> Tensor:
+        if not isinstance(value, Tensor):
+            if not isinstance(value, np.ndarray | Real):
+                raise ProblemError(
+                    f"{self.label} returned {value!r:.80}; it must return a tensor with one "
+                    "value for each point."
+                )
+            value = torch.from_numpy(np.array(value)).to(x.device)
+        if value.dtype == torch.bool or value.is_complex():
+            raise ProblemError(
+                f"{self.label} returned {value.dtype} values; it must return real numbers. "
+                "State a constraint a <= b as le=lambda x, y: a - b."
+            )
+        if value.ndim == 0:  # a constant; the check has ruled out a sum over the batch
+            return value.to(x.device).expand(len(x))
+        if len(value) != len(x) or value.ndim > (1 if self.kind == "objective" else 2):
+            raise ProblemError(self._wrong_shape(list(value.shape), len(x)))
+        return value.to(x.device)
+
+    def _wrong_shape(self, shape: list[int], points: int) -> str:
+        wanted = f"[{points}]" if self.kind == "objective" else f"[{points}] or [{points}, m]"
+        if shape[0] == points:
+            cure = "Remove the extra axis, with [..., 0] or .sum(-1)."
+        elif shape[-1] == points:
+            cure = "The points come first: stack with dim=-1, or return a list of constraints."
+        else:
+            cure = BATCH_CURE
+        return f"{self.label} returned shape {shape} for {points} points, not {wanted}. {cure}"
+
+    def _point_by_point(self, x: Tensor, y: Tensor) -> Tensor:
+        xs, ys = x.detach().cpu().numpy().copy(), y.detach().cpu().numpy().copy()
+        returned = [self.function(*point) for point in zip(xs, ys, strict=True)]
+        try:
+            values = np.array(returned)
+            if values.dtype.kind not in "fiu":
+                raise TypeError(values.dtype)
+            values = values.reshape(len(x), -1)
+            if self.kind == "objective":
+                values = values.reshape(len(x))
+        except (TypeError, ValueError):
+            wanted = "one float" if self.kind == "objective" else "the same number of floats"
+            raise ProblemError(
+                f"{self.label} returned {returned[0]!r:.80}; with vectorized=False it must "
+                f"return {wanted} at every point."
+            ) from None
+        return torch.from_numpy(values).to(x.device)
+
+
+def user_functions(level: Level, role: str, vectorized: bool) -> list[UserFunction]:
+    """A level's objective, then its `ge`, `le` and `eq` functions."""
+    found = [UserFunction(level.objective, f"The {role}'s objective", "objective", vectorized)]
+    for kind in ("ge", "le", "eq"):
+        functions = as_functions(getattr(level, kind))
+        for index, function in enumerate(functions):
+            name = f"{kind}[{index}]" if len(functions) > 1 else kind
+            found.append(
+                UserFunction(function, f"The {role}'s {name} constraint", kind, vectorized)
+            )
+    return found
+
+
+def as_columns(blocks: list[Tensor], x: Tensor) -> Tensor:
+    """Blocks as one tensor, [P, m], in the dtype of x. In memory each column is contiguous."""
+    if not blocks:
+        return x.new_zeros(len(x), 0)
+    return torch.cat([(b[None] if b.ndim == 1 else b.T).to(x.dtype) for b in blocks]).T

@@ -1,0 +1,94 @@
+"""Evaluating a model on behalf of seeds: counted, capped and stoppable."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .model import Model, Player
+
+# Coordinates per call of the user's functions: bounds their memory, and the wait for a stop.
+CHUNK = {"cpu": 2**20, "cuda": 2**25}
+POINTWISE_CHUNK = 128
+
+
+class Meter:
+    """Counts each seed's points, and refuses those past its cap or after a stop.
+
+    A refused point gets the worst values, and so does every later point of that seed. Work in
+    progress thus winds up by itself, and what was finished before stays valid.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        counts: Tensor,  # [2, seeds]: the leader's points, then the follower's
+        cap: int | None = None,
+        must_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.model = model
+        self.counts = counts
+        self.cap = cap
+        self.must_stop = must_stop
+        self.refused = torch.zeros_like(counts[0], dtype=torch.bool)
+        elements = CHUNK.get(model.device.type, CHUNK["cpu"])
+        self.chunk = max(1, elements // (model.nx + model.ny))
+        if not model.vectorized:
+            self.chunk = POINTWISE_CHUNK
+
+    def leader(self, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """[B, P, 1 + m] at x[B, P or 1, nx], y[B, P, ny]; row b is charged to seed seat[b]."""
+        return self._evaluate(0, self.model.leader, seat, x, y)
+
+    def follower(self, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """As `leader`."""
+        return self._evaluate(1, self.model.follower, seat, x, y)
+
+    def _evaluate(self, level: int, player: Player, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        rows, points = y.shape[:2]
+        if rows * points > self.chunk:
+            return self._in_halves(level, player, seat, x, y)
+        if self.must_stop():
+            self.refused = self.refused.index_fill(0, seat, True)
+            return self._worst(player, y)
+        if not rows * points:
+            return self._worst(player, y)
+        if self.cap is None:
+            return self._call(level, player, seat, x, y)
+        cost = torch.bincount(seat, minlength=len(self.refused)) * points
+        self.refused = self.refused | (self.counts.sum(0) + cost > self.cap)
+        allowed = (~self.refused[seat]).nonzero()[:, 0]
+        if not len(allowed):
+            return self._worst(player, y)
+        values = self._call(level, player, seat[allowed], x[allowed], y[allowed])
+        return self._worst(player, y).index_copy(0, allowed, values)
+
+    def _in_halves(self, level: int, player: Player, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        axis = 0 if len(y) > 1 else 1
+        seats = seat.chunk(2) if axis == 0 else (seat, seat)
+        halves = zip(
+            seats, x.expand(*y.shape[:2], -1).chunk(2, axis), y.chunk(2, axis), strict=True
+        )
+        return torch.cat([self._evaluate(level, player, *half) for half in halves], axis)
+
+    def _call(self, level: int, player: Player, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        rows, points = y.shape[:2]
+        model = self.model
+        self.counts[level].index_add_(0, seat, torch.full_like(seat, points))
+        values = player.raw(
+            _inside(x, model.leader).expand(rows, points, -1).contiguous().view(rows * points, -1),
+            _inside(y, model.follower).reshape(rows * points, -1),
+        )
+        return player.finite(values, model.precision.huge).unflatten(0, (rows, points))
+
+    def _worst(self, player: Player, y: Tensor) -> Tensor:
+        values = y.new_full((*y.shape[:2], 1 + player.constraints), -self.model.precision.huge)
+        values[..., 0] = self.model.precision.huge
+        return values
+
+
+def _inside(points: Tensor, player: Player) -> Tensor:
+    """A copy that is inside the bounds, whatever rounding or a failed step has done."""
+    if points.requires_grad:  # the gradient method projects its own points
+        return points.clone()
+    return points.nan_to_num(0).clamp_(player.box.low, player.box.high)

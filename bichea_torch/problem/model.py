@@ -1,0 +1,110 @@
+"""The internal form of a problem: minimize, constraints ≥ 0, and non-finite values last."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..operators.streams import Streams
+from ..precision import Precision
+from .bounds import read_bounds
+from .box import Box
+from .checks import trial_cost, trial_size, try_function
+from .definition import Level, Problem
+from .functions import UserFunction, as_columns, user_functions
+
+
+class Player:
+    """One level. Its values at a point are its objective, then its m constraints."""
+
+    def __init__(
+        self, level: Level, functions: list[UserFunction], box: Box, x: Tensor, y: Tensor
+    ) -> None:
+        trials = [try_function(function, x, y) for function in functions]
+        self.box = box
+        self.sign = -1 if level.maximize else 1
+        self._functions = functions
+        kinds = [function.kind for function in functions[1:] for _ in range(function.width)]
+        self.constraints = len(kinds)
+        self.kinds = [("ge", "le", "eq").index(kind) for kind in kinds]
+        self.has_equalities = "eq" in kinds
+        self.equality = torch.tensor([k == "eq" for k in kinds], dtype=torch.bool, device=x.device)
+        self.eps = max(trial.eps for trial in trials)
+        self.allows_inference_mode = all(trial.allows_inference_mode for trial in trials)
+        self.trial_values = torch.cat([trial.values for trial in trials], 1)  # in the user's sign
+
+    def raw(self, x: Tensor, y: Tensor) -> Tensor:
+        """[P, 1 + m] at x[P, nx], y[P, ny], which the functions are free to spoil."""
+        blocks = []
+        for function in self._functions:
+            negated = function.kind == "le" or (function.kind == "objective" and self.sign < 0)
+            blocks += [-block if negated else block for block in function(x, y)]
+        values = as_columns(blocks, x)
+        if values.shape[1] != 1 + self.constraints:
+            raise ProblemError(
+                f"A level had {self.constraints} constraints, and now returns "
+                f"{values.shape[1] - 1}. Their number must be the same at every point."
+            )
+        return values
+
+    def finite(self, values: Tensor, huge: float) -> Tensor:
+        """Replace what is not a number by the worst value that there is."""
+        objective = values[:, :1].nan_to_num(huge, huge, huge).clamp(-huge, huge)
+        if not self.constraints:
+            return objective
+        constraints = values[:, 1:].nan_to_num(-huge, huge, -huge).clamp(-huge, huge)
+        return torch.cat([objective, constraints], 1)
+
+    def violations(self, values: Tensor) -> Tensor:
+        """By how much each constraint fails: [..., m] from values [..., 1 + m]."""
+        return violations(values[..., 1:], self.equality)
+
+
+def violations(constraints: Tensor, equality: Tensor) -> Tensor:
+    return torch.maximum(-constraints, constraints * equality)
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that a solver may know of a problem: neither its name nor its optimum."""
+
+    leader: Player
+    follower: Player
+    device: torch.device
+    dtype: torch.dtype
+    precision: Precision
+    vectorized: bool
+    check_cost: int  # the points that the checks evaluated, at each level
+
+    @property
+    def nx(self) -> int:
+        return self.leader.box.size
+
+    @property
+    def ny(self) -> int:
+        return self.follower.box.size
+
+    def mode(self, with_autograd: bool) -> AbstractContextManager[object]:
+        """No graphs are recorded unless asked for; inference mode is the faster way to that."""
+        allowed = self.leader.allows_inference_mode and self.follower.allows_inference_mode
+        return torch.inference_mode() if allowed and not with_autograd else torch.no_grad()
+
+
+def build_model(problem: Problem, device: torch.device, dtype: torch.dtype) -> Model:
+    """Check a problem's functions and bring it into the internal form."""
+    levels = {"leader": problem.leader, "follower": problem.follower}
+    boxes = [Box(read_bounds(v.bounds, v.integer), device, dtype) for v in levels.values()]
+    points = trial_size(boxes[0].size, boxes[1].size)
+    streams = Streams.of([0], device, dtype)
+    x, y = (
+        box.sample(streams.at(role).uniform(points, box.size)[0])
+        for role, box in zip(levels, boxes, strict=True)
+    )
+    leader, follower = (
+        Player(level, user_functions(level, role, problem.vectorized), box, x, y)
+        for (role, level), box in zip(levels.items(), boxes, strict=True)
+    )
+    precision = Precision.of(max(leader.eps, follower.eps), dtype)
+    return Model(leader, follower, device, dtype, precision, problem.vectorized, trial_cost(points))

@@ -1,0 +1,90 @@
+"""Records of tensors that share their leading axes, and helpers that index them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self, get_type_hints
+
+import torch
+from torch import Tensor
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Each row's own entries: values[b, index[b]] for an index of [B] or [B, K]."""
+    if index.ndim == 1:
+        return take(values, index[:, None])[:, 0]
+    if values.ndim == 2:
+        return values.gather(1, index)
+    rows = torch.arange(len(values), device=values.device)
+    flat = (index + rows[:, None] * values.shape[1]).flatten()
+    return values.flatten(0, 1).index_select(0, flat).unflatten(0, index.shape)
+
+
+def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where`, with a mask that covers the leading axes."""
+    return torch.where(mask[(..., *[None] * (chosen.ndim - mask.ndim))], chosen, other)
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Where a 1-D mask holds. On a GPU this waits for the device."""
+    return mask.nonzero()[:, 0]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Base of dataclasses whose fields are tensors, or other such dataclasses."""
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply a function to each tensor, and to its counterparts in `others`."""
+        mapped = []
+        for name in self.__dataclass_fields__:
+            own, theirs = getattr(self, name), [getattr(other, name) for other in others]
+            mapped.append(
+                own.map(function, *theirs) if isinstance(own, Rows) else function(own, *theirs)
+            )
+        return type(self)(*mapped)
+
+    def __getitem__(self, index: Any) -> Self:
+        return self.map(lambda tensor: tensor[index])
+
+    def rows(self, index: Tensor) -> Self:
+        """As `self[index]` for a 1-D integer index, but faster."""
+        return self.map(lambda tensor: tensor.index_select(0, index))
+
+    def take(self, index: Tensor) -> Self:
+        return self.map(lambda tensor: take(tensor, index))
+
+    def where(self, mask: Tensor, other: Self) -> Self:
+        return self.map(lambda own, theirs: select(mask, own, theirs), other)
+
+    def put(self, index: Tensor, other: Self) -> Self:
+        """A copy with the rows at `index` replaced."""
+        return self.map(lambda own, theirs: own.index_copy(0, index, theirs), other)
+
+    def join(self, *others: Self, dim: int = 1) -> Self:
+        return self.map(lambda *tensors: torch.cat(tensors, dim), *others)
+
+    def flatten(self) -> Self:
+        return self.map(lambda tensor: tensor.flatten(0, 1))
+
+    def unflatten(self, *shape: int) -> Self:
+        return self.map(lambda tensor: tensor.unflatten(0, shape))
+
+    def named_tensors(self, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+        for name in self.__dataclass_fields__:
+            value = getattr(self, name)
+            if isinstance(value, Rows):
+                yield from value.named_tensors(f"{prefix}{name}.")
+            else:
+                yield prefix + name, value
+
+    @classmethod
+    def from_named_tensors(cls, tensors: dict[str, Tensor], prefix: str = "") -> Self:
+        hints = get_type_hints(cls)
+        return cls(
+            *(
+                hints[name].from_named_tensors(tensors, f"{prefix}{name}.")
+                if issubclass(hints[name], Rows)
+                else tensors[prefix + name]
+                for name in cls.__dataclass_fields__
+            )
+        )
