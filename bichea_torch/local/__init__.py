@@ -1,0 +1,1 @@
+"""Batched single-level solvers, which know nothing of leaders and followers."""

@@ -1,0 +1,67 @@
+"""A batch of small nonlinear programs, one for each row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..precision import Precision
+from ..problem.box import Box
+
+# Maps rows [b] and their points [b, P, n] to values [b, P, 1 + m + e]: the objective, m
+# constraints (≥ 0 or = 0) and e by-products. Where there are by-products, the third argument
+# is a first-order guess of them, so that a function which is itself a search starts close.
+Function = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Limits [n] with low < high; `bounded` is False where one only stands in for none."""
+
+    low: Tensor
+    high: Tensor
+    bounded: Tensor
+
+    @staticmethod
+    def of(box: Box) -> "Domain":
+        """The box's continuous variables."""
+        bounded = ~(box.open_low | box.open_high)
+        return Domain(*(tensor[box.continuous] for tensor in (box.low, box.high, bounded)))
+
+
+@dataclass(frozen=True)
+class Program:
+    function: Function
+    domain: Domain
+    equality: Tensor  # [B, m]
+    # [B]: a size for the objective's terms, which round even where they cancel to nothing.
+    magnitude: Tensor
+    precision: Precision
+    # How much coarser than rounding the values are; the difference step grows to match.
+    coarseness: float = 1.0
+    # How far, relatively, carried cross derivatives may be off before they are measured anew.
+    staleness: float = 1e-4
+
+    @property
+    def noise(self) -> float:
+        return 4 * self.precision.eps * self.coarseness**2
+
+    @property
+    def difference(self) -> float:
+        return min(self.precision.difference * self.coarseness, 0.02)
+
+
+def embed(box: Box, template: Tensor, moved: Tensor) -> Tensor:
+    """Whole points: `moved` [b, P, n] in the continuous variables, `template` [b, size] else."""
+    if len(box.continuous) == box.size:
+        return moved
+    whole = template[:, None].repeat(1, moved.shape[1], 1)
+    return whole.index_copy_(2, box.continuous, moved)
+
+
+def movable(box: Box, points: Tensor) -> Tensor:
+    """The continuous variables of whole points."""
+    if len(box.continuous) == box.size:
+        return points
+    return torch.index_select(points, -1, box.continuous)

@@ -1,0 +1,1 @@
+"""BICHEA's sector search."""

@@ -1,0 +1,154 @@
+"""One generation of BICHEA, for every seed at once."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...operators.cloning import CloneLayout, local_search, pick_key
+from ...operators.intermarriage import Children, marry_as_printed, marry_as_programmed
+from ...operators.members import Members
+from ...operators.streams import Streams, to_coins, to_uniform, words_for_coins
+from ...operators.survival import survivors_as_printed, survivors_as_programmed
+from ...operators.tournament import tournament
+from ...operators.walk import walker
+from ...problem.model import Model
+from ...settings import Bichea
+from .scoring import Scorer
+
+# The formula gives about D directions of D coordinates; their product is capped here.
+MAX_DIRECTION_COORDINATES = 4096
+MIN_DIRECTIONS = 2
+
+
+class Moment(NamedTuple):
+    """What changes from one generation to the next, with the fields of its `Strategy`.
+
+    For a compiled generation all are tensors, so that one graph serves the whole run.
+    """
+
+    generation: Tensor
+    scale: Tensor  # 10^p
+    ranks_by_F: bool | Tensor
+    picks_by_F: bool | Tensor
+    F_sign: int | Tensor
+    f_sign: int | Tensor
+    random_ties: bool | Tensor
+
+
+class Draws(NamedTuple):
+    """A generation's random numbers, for N members, C clones, K matings and M directions."""
+
+    searched: Tensor  # [S, N]
+    clone_ratio: Tensor  # [S, C]
+    luck: Tensor  # [S, C]
+    duels: Tensor  # [S, K, 2]
+    mates: Tensor  # [S, K, 2]
+    mating_ratio: Tensor  # [S, K]
+    mated: Tensor  # [S, K]
+    cleaning: Tensor  # [S, 2]
+    corners: Tensor  # [S, C, ny] booleans
+    flips: Tensor  # [S, K, M - 1, D] booleans
+
+
+def direction_count(model: Model, settings: Bichea) -> int:
+    if settings.rules == "paper":
+        return 1
+    if settings.directions is not None:
+        return settings.directions
+    size = model.nx + model.ny
+    listed = model.leader.constraints + model.follower.constraints
+    formula = min(2 ** min(size, 30), max(5, size + listed + 1))
+    return min(formula, max(MIN_DIRECTIONS, MAX_DIRECTION_COORDINATES // size))
+
+
+class Generation:
+    """Local search, tournament, intermarriage, then sort and discard."""
+
+    def __init__(self, model: Model, settings: Bichea, drop_finished: bool) -> None:
+        self.model = model
+        self.settings = settings
+        self.drop_finished = drop_finished
+        self.as_printed = settings.rules == "paper"
+        self.scorer = Scorer(model, settings.equality_tolerance, self.as_printed)
+        self.layout = CloneLayout.of(settings.population, settings.beta, model.device)
+        self.clones = len(self.layout.owner)
+        self.matings = settings.population // 2
+        self.directions = direction_count(model, settings)
+        self.walks = self.clones + self.matings * (2 if self.as_printed else self.directions)
+
+    def __call__(self, members: Members, keys: Tensor, moment: Moment) -> tuple[Members, Tensor]:
+        """The next members [S, N], in order, and the points evaluated [2, S]."""
+        draws = self.draw(Streams(keys, self.model.dtype).at(moment.generation))
+        members, search_cost = self._search_locally(members, draws, moment)
+        pool = members.take(tournament(members, moment.ranks_by_F, draws.duels))
+        children = self._marry(pool, draws, moment)
+        return self._discard(members, children, draws, moment), search_cost + children.cost
+
+    def draw(self, streams: Streams) -> Draws:
+        """One call of the hash, sliced."""
+        N, C, K = self.settings.population, self.clones, self.matings
+        ny, size = self.model.ny, self.model.nx + self.model.ny
+        numbers = [(N,), (C,), (C,), (K, 2), (K, 2), (K,), (K,), (2,)]
+        coins = [(C, ny), (K, self.directions - 1, size)]
+        counts = [math.prod(shape) for shape in numbers]
+        flips = [math.prod(shape) for shape in coins]
+        sizes = [sum(counts), *(words_for_coins(count) for count in flips)]
+        words = streams.words(sum(sizes)).split(sizes, 1)
+        parts = [
+            *to_uniform(words[0], streams.dtype).split(counts, 1),
+            *(to_coins(own, count) for own, count in zip(words[1:], flips, strict=True)),
+        ]
+        shapes = [*numbers, *coins]
+        return Draws(*(p.reshape(len(p), *shape) for p, shape in zip(parts, shapes, strict=True)))
+
+    def _ratio(self, drawn: Tensor) -> Tensor:
+        return drawn if self.settings.ratio is None else torch.full_like(drawn, self.settings.ratio)
+
+    def _snapped(self, members: Members) -> Members:
+        return Members(self.scorer.box.snap(members.point), members.scores)
+
+    def _search_locally(self, members: Members, draws: Draws, at: Moment) -> tuple[Members, Tensor]:
+        searched = draws.searched < self.settings.mutation_rate
+        if self.as_printed:
+            searched = searched & (members.scores.violated == 0)
+        box = self.model.follower.box
+        judge = self.scorer.improves(at.ranks_by_F ^ True, at.scale, self.drop_finished)
+        members, cost = local_search(
+            members,
+            self.layout,
+            torch.where(draws.corners, box.high, box.low),
+            self._ratio(draws.clone_ratio),
+            searched,
+            walker(self.settings.steps, judge, self.drop_finished),
+            lambda scores: pick_key(
+                scores, at.picks_by_F, (at.F_sign, at.f_sign), at.random_ties, draws.luck, at.scale
+            ),
+        )
+        return self._snapped(members), cost
+
+    def _marry(self, pool: Members, draws: Draws, at: Moment) -> Children:
+        ratio, active = self._ratio(draws.mating_ratio), draws.mated < self.settings.crossover_rate
+        if self.as_printed:
+            walk = walker(self.settings.steps, self.scorer.keeps_constraints, self.drop_finished)
+            return marry_as_printed(pool, draws.mates, ratio, active, walk)
+        judge = self.scorer.improves(at.ranks_by_F, at.scale, self.drop_finished)
+        walk = walker(self.settings.steps, judge, self.drop_finished)
+        return marry_as_programmed(
+            pool, draws.mates, draws.flips, ratio, active, walk, at.ranks_by_F, at.scale
+        )
+
+    def _discard(self, members: Members, children: Children, draws: Draws, at: Moment) -> Members:
+        candidates = members.join(self._snapped(children.members))
+        present = torch.cat(
+            [torch.ones_like(draws.searched, dtype=torch.bool), children.present], 1
+        )
+        scores, size = candidates.scores, self.settings.population
+        if self.as_printed:
+            kept = survivors_as_printed(scores, present, size, at.ranks_by_F, at.scale)
+        else:
+            progress = at.generation.to(self.model.dtype) / self.settings.generations
+            cleans = draws.cleaning < (1 + torch.tanh(4 * progress - 2)) / 2
+            kept = survivors_as_programmed(scores, present, size, cleans, at.ranks_by_F, at.scale)
+        return candidates.take(kept)

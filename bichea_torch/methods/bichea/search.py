@@ -1,0 +1,158 @@
+"""The sector search: generations under a schedule of strategies."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...errors import check_count
+from ...operators.members import Members
+from ...problem.meter import Meter
+from ...rows import Rows
+from ...settings import MAX_DIGITS, Bichea
+from ...strategies import ANSWERING, SCHEDULES, STRATEGIES
+from ..stage import Answer, Log, Stage, Starts, Task, diversity
+from .compiling import CompiledGeneration, Step
+from .generation import Generation, Moment
+
+LOGGED_MEMBERS = 5
+
+
+@dataclass(frozen=True)
+class SectorState(Rows):
+    members: Members  # [S, N]
+    leaders: Members  # [S, sectors]: each sector's leading member, as of its last generation
+    reached: Tensor  # [S, sectors]: whether the sector has had a generation
+
+
+class SectorSearch(Stage[SectorState]):
+    state_type = SectorState
+
+    def __init__(
+        self, task: Task, settings: Bichea, compile: bool = False, drop_finished: bool | None = None
+    ) -> None:
+        model = task.model
+        self.task, self.settings = task, settings
+        self.steps = settings.generations
+        stance = "pessimistic" if task.pessimistic else "optimistic"
+        self.sectors = tuple(settings.sectors or SCHEDULES[stance])
+        count = len(self.sectors)
+        # The first step of each sector, and the end of the last.
+        self.borders = [-(-sector * self.steps // count) for sector in range(count + 1)]
+        self.names = [
+            f"{name} ({repeats + 1})" if (repeats := self.sectors[:at].count(name)) else name
+            for at, name in enumerate(self.sectors)
+        ]
+        answering = [at for at, name in enumerate(self.sectors) if name in ANSWERING]
+        self.answering = answering[-1] if answering else count - 1
+        if drop_finished is None:
+            drop_finished = model.device.type == "cpu"
+        self.generation = Generation(model, settings, drop_finished)
+        self.advance: Step = self.generation
+        if compile:
+            self.advance = CompiledGeneration(Generation(model, settings, False), self.generation)
+        self.fixed_shapes = compile or not drop_finished
+        self.box = self.generation.scorer.box
+        self.streams = task.streams.at("sectors")
+        # The most evaluations, over both levels, that the start and a generation can take.
+        self.init_cost = 2 * settings.population
+        self.step_cost = 2 * self.generation.walks * settings.steps
+
+    def sector(self, index: int) -> int:
+        return bisect_right(self.borders, index) - 1
+
+    def label(self, index: int) -> str:
+        return self.names[self.sector(index)]
+
+    def bytes_per_seed(self) -> int:
+        walks, members = self.generation.walks, self.settings.population
+        model = self.task.model
+        width = self.box.size + model.leader.constraints + model.follower.constraints + 4
+        points = walks * (6 * self.settings.steps if self.fixed_shapes else 2) + 8 * members
+        numbers = points * width + walks * self.settings.steps + 3 * members**2
+        return numbers * model.dtype.itemsize
+
+    def init(self, meter: Meter, starts: Starts | None) -> SectorState:
+        size, box = self.settings.population, self.box
+        uniform, coin = self.streams.at("start").uniform(2, size, box.size).unbind(1)
+        edge = torch.where(coin < 0.75, box.low, box.high)
+        point = torch.where(coin < 0.5, box.spread(uniform), edge)
+        x0 = self.task.x0[:size]
+        point[:, : len(x0), : self.task.model.nx] = x0
+        # A cap that is too small for the whole population pays for some, which are repeated.
+        paid = size if meter.cap is None else (meter.cap - int(meter.counts.sum(0).max())) // 2
+        point = point[:, : max(1, paid)]
+        scores = self.generation.scorer.score(point.flatten(0, 1)).unflatten(*point.shape[:2])
+        meter.counts += point.shape[1]
+        members = Members(point, scores)[
+            :, torch.arange(size, device=point.device) % point.shape[1]
+        ]
+        leading = members.sorted(True, self._moment(0).scale)[:, :1]
+        leaders = leading.join(*[leading] * (len(self.sectors) - 1))
+        return SectorState(members, leaders, torch.zeros_like(leaders.scores.F, dtype=torch.bool))
+
+    def step(self, state: SectorState, index: int, meter: Meter) -> tuple[SectorState, Log]:
+        sector, moment = self.sector(index), self._moment(index)
+        members = state.members
+        opens_sector = index > 0 and index == self.borders[sector]
+        if opens_sector and STRATEGIES[self.sectors[sector - 1]].ranks_by_F != moment.ranks_by_F:
+            members = members.sorted(moment.ranks_by_F, self._moment(index - 1).scale)
+        members, cost = self.advance(members, self.streams.keys, moment)
+        meter.counts += cost
+        current = (torch.arange(len(self.sectors), device=cost.device) == sector)[None]
+        leaders = members[:, :1].where(current, state.leaders)
+        return SectorState(members, leaders, state.reached | current), self._log(members)
+
+    def _moment(self, index: int) -> Moment:
+        digits, generation, model = self.settings.digits, index + 1, self.task.model
+        if callable(digits):
+            digits = check_count(f"digits({generation})", digits(generation), 0, MAX_DIGITS)
+        return Moment(
+            torch.full((), generation, device=model.device),
+            torch.full((), 10.0**digits, device=model.device, dtype=model.dtype),
+            *STRATEGIES[self.sectors[self.sector(index)]],
+        )
+
+    def _log(self, members: Members) -> Log:
+        top = self.reported(members[:, :LOGGED_MEMBERS])
+        feasible = members.scores.violated == 0
+        log = {
+            "F": top["F"][:, 0],
+            "f": top["f"][:, 0],
+            "violation": torch.where(feasible[:, 0], 0, members.scores.F[:, 0]),
+            "feasible_share": feasible.to(members.point.dtype).mean(1),
+            "diversity": diversity(members.point, self.box.span),
+            "top_F": top["F"],
+            "top_f": top["f"],
+        }
+        if self.settings.record_points:
+            log |= {"top_x": top["x"], "top_y": top["y"]}
+        return log
+
+    def reported(self, members: Members) -> Log:
+        """Members as users see them: inside the bounds, with no objectives where infeasible."""
+        point, nx = self.box.clip(members.point), self.task.model.nx
+        feasible = members.scores.violated == 0
+        return {
+            "x": point[..., :nx],
+            "y": point[..., nx:],
+            "F": torch.where(feasible, members.scores.F, torch.nan),
+            "f": torch.where(feasible, members.scores.f, torch.nan),
+        }
+
+    def answer(self, state: SectorState) -> Answer:
+        """The leading member of the O_F or P_F sector; until then, of the latest sector."""
+        places = torch.arange(self.answering + 1, device=state.reached.device)
+        leader = state.leaders.take((state.reached[:, : self.answering + 1] * places).amax(1))
+        never = torch.zeros_like(state.reached[:, 0])
+        shown = self.reported(leader)
+        return Answer(**shown, penalty=leader.scores.violated, settled=never, unchecked_ties=never)
+
+    def finished(self, state: SectorState, meter: Meter) -> bool:
+        return False  # the published algorithm has no early stop
+
+    def candidates(self, state: SectorState) -> Starts:
+        """What refinement starts from: the answer, then each sector's leading member."""
+        leaders = self.reported(state.leaders)
+        return super().candidates(state).join(Starts(leaders["x"], leaders["y"]))

@@ -1,0 +1,1 @@
+"""The matrix-free method for large differentiable problems."""

@@ -1,0 +1,158 @@
+"""The follower's local search at given leader decisions."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...local.direct import direct_search, has_kink
+from ...local.lattice import Lattice
+from ...local.program import Domain, Function, Program, embed, movable
+from ...local.sqp import Hint, Minimum, minimize
+from ...operators.ranking import best, precedes
+from ...operators.streams import Streams
+from ...problem.meter import Meter
+from ...rows import Rows, indices
+from ..scales import Feasibility, scale_of
+
+ITERATIONS = 40
+# The integer neighbours that one move looks at; fewer where each needs a continuous search.
+NEIGHBOURS, MIXED_NEIGHBOURS = 400, 27
+LATTICE_MOVES = 200
+
+
+@dataclass(frozen=True)
+class Reply(Rows):
+    """Where a follower's search ended."""
+
+    y: Tensor
+    f: Tensor
+    violation: Tensor  # beyond the tolerance; huge if f is not finite or nothing was searched
+    finished: Tensor
+    flat: Tensor  # equally good points may adjoin it
+
+
+@dataclass(frozen=True)
+class Terrain(Rows):
+    """What each seed knows of its follower's objective."""
+
+    spread: Tensor  # [S]
+    rough: Tensor  # [S]: Newton steps do not suffice
+    hint: Hint
+
+    @staticmethod
+    def unknown(meter: Meter, spread: Tensor) -> "Terrain":
+        follower = meter.model.follower
+        z = spread.new_zeros(len(spread), len(follower.box.continuous))
+        return Terrain(spread, spread < 0, Hint.blank(z, follower.constraints))
+
+
+class Descent:
+    """Rows are searched side by side; `seat` [B] says which seed each belongs to."""
+
+    def __init__(
+        self, meter: Meter, terrain: Terrain, streams: Streams, feasibility_tol: float
+    ) -> None:
+        self.meter, self.terrain, self.streams = meter, terrain, streams
+        self.model = model = meter.model
+        self.box = box = model.follower.box
+        self.feasibility = Feasibility(model.follower, feasibility_tol, model.precision)
+        self.domain = Domain.of(box)
+        self.lattice = None
+        if len(box.discrete):
+            self.lattice = Lattice(box, MIXED_NEIGHBOURS if len(box.continuous) else NEIGHBOURS)
+
+    def tie_margin(self, seat: Tensor, f: Tensor) -> Tensor:
+        """How far above f [B] a value still ties with it."""
+        precision = self.model.precision
+        margin = precision.tie * scale_of(f, self.terrain.spread[seat])
+        return margin + 8 * precision.eps * f.abs()
+
+    def tied_with_best(self, seat: Tensor, replies: Reply) -> Tensor:
+        """Which of the replies [B, M] the follower might give."""
+        tied = replies.violation <= replies.violation.amin(1, keepdim=True)
+        lowest = torch.where(tied, replies.f, torch.inf).amin(1)
+        tied &= replies.f <= (lowest + self.tie_margin(seat, lowest))[:, None]
+        return tied & (replies.finished | ~(tied & replies.finished).any(1, keepdim=True))
+
+    def program(self, seat: Tensor, function: Function, equality: Tensor) -> Program:
+        magnitude = self.terrain.spread[seat].clamp_max(1)
+        equality = equality.expand(len(seat), -1)
+        return Program(function, self.domain, equality, magnitude, self.model.precision)
+
+    def own_program(self, seat: Tensor, x: Tensor, y: Tensor) -> Program:
+        """The follower's problem at x, in its continuous variables; the others stay as in y."""
+
+        def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+            seats, xs, ys = (tensor.index_select(0, rows) for tensor in (seat, x, y))
+            return self.meter.follower(seats, xs[:, None], embed(self.box, ys, moved))
+
+        return self.program(seat, function, self.model.follower.equality)
+
+    def solve(
+        self, seat: Tensor, program: Program, y: Tensor, tolerance: Tensor, hinted: bool = True
+    ) -> Minimum:
+        """Newton steps, and then a direct search for the seeds that need one."""
+        hint = self.terrain.hint.rows(seat) if hinted else None
+        found = minimize(program, movable(self.box, y), ITERATIONS, hint)
+        rough = indices(self.terrain.rough[seat])
+        if not len(rough):
+            return found
+        return direct_search(program, found, rough, tolerance, self.streams.rows(seat[rough]))
+
+    def search(self, seat: Tensor, x: Tensor, starts: Tensor, used: Tensor | None = None) -> Reply:
+        """Replies [B, M] from the `used` ones of the starts [B, M, ny], integers included."""
+        replies = self.search_continuous(seat, x, starts, used)
+        if self.lattice is None:
+            return replies
+        count = starts.shape[1]
+        seat, x = seat.repeat_interleave(count), x.repeat_interleave(count, 0)
+        replies = replies.flatten()
+        rows = torch.arange(len(seat), device=x.device) if used is None else indices(used.flatten())
+        for _ in range(1 if self.lattice.exhaustive else LATTICE_MOVES):
+            held = replies.rows(rows)
+            around = self.search_continuous(seat[rows], x[rows], *self.lattice.neighbours(held.y))
+            top = around.take(best(around.violation, around.f))
+            margin = self.tie_margin(seat[rows], held.f)
+            better = precedes((top.violation, top.f + margin), (held.violation, held.f))
+            replies = replies.put(rows, top.where(better, held))
+            rows = rows[better]
+            if not len(rows):
+                break
+        return replies.unflatten(len(starts), count)
+
+    def search_continuous(
+        self, seat: Tensor, x: Tensor, starts: Tensor, used: Tensor | None = None
+    ) -> Reply:
+        """As `search`, with the integers held."""
+        count, y = starts.shape[1], starts.flatten(0, 1)
+        rows = torch.arange(len(y), device=y.device) if used is None else indices(used.flatten())
+        seat, x, own = seat[rows // count], x[rows // count], y.index_select(0, rows)
+        found = self.solve(seat, self.own_program(seat, x, own), own, self.feasibility.tolerance)
+        f, violation = found.values[:, 0], self.feasibility.total(found.values)
+        ended = embed(self.box, own, found.z[:, None])[:, 0]
+        replies = Reply(ended, f, violation, found.finished, found.flat)
+        if used is not None:
+            worst, no = (
+                torch.full_like(y[:, 0], self.feasibility.huge),
+                torch.zeros_like(used).flatten(),
+            )
+            replies = Reply(y, worst, worst, no, no).put(rows, replies)
+        return replies.unflatten(len(starts), count)
+
+    def survey(self, seat: Tensor, x: Tensor, reply: Reply) -> Tensor:
+        """Learn from one reply for each of some seeds; return which turn out to be rough."""
+        if not len(self.box.continuous):
+            return torch.zeros_like(reply.flat)
+        program, terrain = self.own_program(seat, x, reply.y), self.terrain
+        found = minimize(program, movable(self.box, reply.y), 2, terrain.hint.rows(seat))
+        rough = (has_kink(program, found) | ~(reply.finished | found.finished)) & (
+            reply.violation == 0
+        )
+        newly = rough & ~terrain.rough[seat] & ~self.meter.refused[seat]
+        self.terrain = replace(
+            terrain,
+            rough=terrain.rough.index_fill(0, seat[newly], True),
+            hint=terrain.hint.put(seat, found.hint),
+        )
+        return newly

@@ -1,0 +1,157 @@
+"""Single-level problems in x and y together, which propose leader decisions.
+
+They see the follower's constraints and multipliers, and so land exactly on the kinks and
+edges at which the reduced problem stalls. A proposal counts only through its true response.
+"""
+
+import torch
+from torch import Tensor
+
+from ...local.differences import Stencil, along_axes
+from ...local.program import Domain, Program, embed, movable
+from ...local.sqp import minimize
+from ...operators.ranking import order
+from ...rows import take
+from .response import Candidate, Responder
+
+ITERATIONS = 15
+COARSENESS = 10.0  # the stationarity conditions are finite differences themselves
+MULTIPLIER_RANGE = 1e3  # in units of the objective's spread over the constraint's size
+# Beside a candidate's own piece, those across its nearest borders are tried.
+BORDERS = 3
+NEAR_BORDER = 0.02
+
+
+def relax(
+    responder: Responder, seat: Tensor, start: Candidate, greedy: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Points x, y that meet both levels' constraints: the nearest, or if `greedy` the lowest F."""
+    model, meter = responder.model, responder.meter
+    box = model.leader.box.join(model.follower.box)
+    origin = torch.cat([start.x, start.y], 1)
+
+    def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+        point = embed(box, origin[rows], moved)
+        at = seat[rows], point[..., : model.nx], point[..., model.nx :]
+        leader, follower = meter.leader(*at), meter.follower(*at)
+        distance = ((point - origin[rows, None]) / box.span).square().sum(2)
+        objective = torch.where(greedy[rows, None], leader[..., 0], distance)
+        return torch.cat([objective[..., None], leader[..., 1:], follower[..., 1:]], 2)
+
+    equality = torch.cat([model.leader.equality, model.follower.equality]).expand(len(seat), -1)
+    magnitude = responder.knowledge.leader_spread[seat].clamp_max(1)
+    program = Program(function, Domain.of(box), equality, magnitude, model.precision, staleness=0.1)
+    found = minimize(program, movable(box, origin), ITERATIONS)
+    point = embed(box, origin, found.z[:, None])[:, 0]
+    return point[:, : model.nx], point[:, model.nx :]
+
+
+def cross_pieces(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
+    """For candidates [B], the best point on their piece of the response, or on a neighbour.
+
+    On a piece, the same constraints and bounds of the follower are active throughout.
+    """
+    pieces = _Pieces(responder, seat, start)
+    active, wanted = pieces.nearby()
+    row, place = wanted.nonzero().unbind(1)
+    x, y = pieces.optimize(row, active[row, place])
+    # An optimum on an edge may round to the wrong side, so points just short of it go too.
+    precision = responder.model.precision
+    shares = x.new_tensor([0, 10 * precision.tie, 3 * precision.resolution])[:, None]
+    xs = x[:, None] + shares * (start.x[row] - x)[:, None]
+    xs = responder.model.leader.box.clip(xs)
+    found = responder.respond(seat[row], xs, y[:, None].expand(-1, len(shares), -1)).best()
+    options = start[:, None].join(*[start[:, None]] * wanted.shape[1]).flatten()
+    options = options.put(row * (1 + wanted.shape[1]) + 1 + place, found)
+    return options.unflatten(len(seat), -1).best()
+
+
+class _Pieces:
+    """The follower's optimality conditions around some candidates, in units of order 1."""
+
+    def __init__(self, responder: Responder, seat: Tensor, start: Candidate) -> None:
+        self.responder, self.seat, self.start = responder, seat, start
+        self.model, descent = responder.model, responder.descent
+        self.box = self.model.leader.box.join(descent.box)
+        own = descent.own_program(seat, start.x, start.y)
+        found = minimize(own, movable(descent.box, start.y), 2, descent.terrain.hint.rows(seat))
+        self.stencil = Stencil(Program(**{**vars(own), "coarseness": COARSENESS}))
+        self.length = self.stencil.length(found.z, found.hint.reach)
+        self.spread = descent.terrain.spread[seat, None]
+        self.sizes = descent.feasibility.sizes
+        self.multipliers = found.hint.multipliers * self.sizes / self.spread
+        self.upper = found.z > (self.stencil.low + self.stencil.high) / 2
+
+    def conditions(
+        self, rows: Tensor, x: Tensor, y: Tensor, multipliers: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Slack and force [b, P, m + n] of each constraint, then of each variable's nearer bound.
+
+        At an optimum of the follower both are ≥ 0, and one of each pair is 0.
+        """
+        stencil, box = self.stencil, self.model.follower.box
+        shape = y.shape[:2]
+        own = rows.repeat_interleave(shape[1])
+        x, y, multipliers = x.flatten(0, 1), y.flatten(0, 1), multipliers.flatten(0, 1)
+        z = movable(box, y)
+        near, far = stencil.offsets(z, self.length[own])
+        points = torch.cat([z[:, None], stencil.axis_points(z, near, far)], 1)
+        values = self.responder.meter.follower(self.seat[own], x[:, None], embed(box, y, points))
+        slopes, _ = along_axes((values[:, 1:] - values[:, :1]).mT, near, far)
+        pull = (slopes[:, 1:] * (multipliers / self.sizes)[..., None]).sum(1)
+        residual = (slopes[:, 0] / self.spread[own] - pull) * stencil.width
+        upper = self.upper[own]
+        room = torch.where(upper, stencil.high - z, z - stencil.low) / stencil.width
+        slack = torch.cat([values[:, 0, 1:] / self.sizes, room], 1)
+        force = torch.cat([multipliers, torch.where(upper, -residual, residual)], 1)
+        return slack.unflatten(0, shape), force.unflatten(0, shape)
+
+    def nearby(self) -> tuple[Tensor, Tensor]:
+        """Active sets [B, Q, m + n], the candidate's own first, and which are worth a search."""
+        rows = torch.arange(len(self.seat), device=self.seat.device)
+        at = self.start.x[:, None], self.start.y[:, None], self.multipliers[:, None]
+        slack, force = (tensor[:, 0] for tensor in self.conditions(rows, *at))
+        fixed = torch.nn.functional.pad(self.model.follower.equality, (0, self.stencil.size))
+        active = (slack < force.abs().clamp_max(self.model.precision.step)) | fixed
+        closeness = torch.where(fixed, torch.inf, torch.where(active, force, slack).abs())
+        nearest = order(closeness)[:, :BORDERS]
+        close = take(closeness, nearest) < NEAR_BORDER
+        single = torch.nn.functional.one_hot(nearest, slack.shape[1]).bool() & close[..., None]
+        every = closeness < 0.1 * NEAR_BORDER
+        flips = torch.cat([torch.zeros_like(every[:, None]), single, every[:, None]], 1)
+        always = torch.ones_like(close[:, :1])
+        return active[:, None] ^ flips, torch.cat([always, close, every.sum(1, True) > 1], 1)
+
+    def optimize(self, row: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        """Minimize F over x, y and the multipliers, with the given active sets."""
+        model, box, m = self.model, self.box, self.model.follower.constraints
+        origin = torch.cat([self.start.x, self.start.y], 1)[row]
+        unsigned = torch.nn.functional.pad(model.follower.equality, (0, self.stencil.size))
+        moving = len(box.continuous)
+
+        def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+            point = embed(box, origin[rows], moved[..., :moving])
+            x, y = point[..., : model.nx], point[..., model.nx :]
+            slack, force = self.conditions(row[rows], x, y, moved[..., moving:])
+            leader = self.responder.meter.leader(self.seat[row[rows]], x, y)
+            values = torch.cat([leader, slack, torch.where(unsigned, 1, force)], 2)
+            return values.clamp(-model.precision.huge, model.precision.huge)
+
+        domain, limit = Domain.of(box), origin.new_full((m,), MULTIPLIER_RANGE)
+        program = Program(
+            function,
+            Domain(
+                torch.cat([domain.low, -limit]),
+                torch.cat([domain.high, limit]),
+                torch.cat([domain.bounded, limit < 0]),
+            ),
+            torch.cat([model.leader.equality.expand(len(row), -1), active, ~active], 1),
+            self.responder.knowledge.leader_spread[self.seat[row]].clamp_max(1),
+            model.precision,
+            COARSENESS,
+            staleness=0.1,
+        )
+        multipliers = self.multipliers[row].clamp(-MULTIPLIER_RANGE, MULTIPLIER_RANGE)
+        found = minimize(program, torch.cat([movable(box, origin), multipliers], 1), ITERATIONS)
+        point = embed(box, origin, found.z[:, None, :moving])[:, 0]
+        return point[:, : model.nx], point[:, model.nx :]

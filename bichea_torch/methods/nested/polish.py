@@ -1,0 +1,60 @@
+"""Newton steps on the leader's reduced problem, x → F(x, y(x)) and G(x, y(x))."""
+
+import torch
+from torch import Tensor
+
+from ...local.program import Domain, Program, embed, movable
+from ...local.sqp import minimize
+from .response import Candidate, Responder
+
+BASE_ITERATIONS = 8
+# A response is itself the end of a search, so its values are coarser than rounding.
+COARSENESS = 10.0
+STALENESS = 0.02
+
+
+def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
+    """Descend from candidates [B], following the basin that each one's response lies in."""
+    model = responder.model
+    box, follower_box, used = model.leader.box, model.follower.box, 1 + model.leader.constraints
+    n = len(box.continuous)
+    latest = start.y.clone()
+    slack = responder.ties.feasibility.tolerance / 2 * ~model.leader.equality
+
+    def packed(candidate: Candidate) -> Tensor:
+        """The values for the solver, and as by-products all that rebuilds the candidate."""
+        answered = candidate.penalty < responder.tier
+        F = torch.where(answered, candidate.F, model.precision.huge)
+        # A constraint may hold with equality along the response, up to rounding.
+        parts = [F[..., None], candidate.leader[..., 1:] + slack, candidate.y]
+        return torch.cat([*parts, candidate.f[..., None]], -1)
+
+    def function(rows: Tensor, moved: Tensor, predicted: Tensor | None) -> Tensor:
+        x = embed(box, start.x[rows], moved)
+        warm, guess = latest[rows, None].expand(-1, x.shape[1], -1), None
+        if predicted is not None:
+            guess = follower_box.clip(predicted[..., :-1])
+            if x.shape[1] > max(3, 2 * n):  # a stencil: so close that the guess needs no test
+                warm, guess = guess, None
+                latest[rows] = warm[:, 0]
+        return packed(responder.respond(seat[rows], x, warm, guess, rivals=False))
+
+    program = Program(
+        function,
+        Domain.of(box),
+        model.leader.equality.expand(len(seat), -1),
+        responder.knowledge.leader_spread[seat].clamp_max(1),
+        model.precision,
+        COARSENESS,
+        STALENESS,
+    )
+    found = minimize(program, movable(box, start.x), BASE_ITERATIONS + n, values=packed(start))
+    leader = torch.cat([found.values[:, :1], found.values[:, 1:used] - slack], 1)
+    polished = Candidate(
+        embed(box, start.x, found.z[:, None])[:, 0],
+        found.values[:, used:-1],
+        found.values[:, -1],
+        leader,
+        responder.ties.feasibility.penalty(leader),
+    )
+    return polished.where(polished.F < model.precision.huge, start)

@@ -1,0 +1,167 @@
+"""The follower's response to leader decisions: quick for the many, audited for the best."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...operators.ranking import best, first, order, precedes
+from ...operators.streams import Streams
+from ...problem.meter import Meter
+from ...rows import Rows, indices, select, take
+from ..scales import scale_of
+from ..stage import Task
+from .descent import Descent, Reply, Terrain
+from .sampling import APART, search_widely
+from .ties import Choice, Ties
+
+RIVALS = 3
+# An audit searches along ties from this many replies: F may have several optima among them.
+AUDITED_TIES = 6
+
+
+@dataclass(frozen=True)
+class Candidate(Rows):
+    """A leader decision with its response."""
+
+    x: Tensor
+    y: Tensor
+    f: Tensor
+    leader: Tensor  # [..., 1 + m]: F and the leader's constraints
+    penalty: Tensor  # as `Feasibility.standing` gives it
+
+    @property
+    def F(self) -> Tensor:
+        return self.leader[..., 0]
+
+    def beats(self, other: "Candidate") -> Tensor:
+        return precedes((self.penalty, self.F), (other.penalty, other.F))
+
+    def ranking(self) -> Tensor:
+        return order(self.penalty, self.F)
+
+    def best(self) -> "Candidate":
+        return self.take(best(self.penalty, self.F))
+
+    def sorted(self) -> "Candidate":
+        return self.take(self.ranking())
+
+
+@dataclass(frozen=True)
+class Knowledge(Rows):
+    """What each seed's audits have shown."""
+
+    terrain: Terrain
+    leader_spread: Tensor  # [S]
+    archive: Tensor  # [S, 1 + RIVALS, ny]: the audited response, then other basins
+    multimodal: Tensor  # [S]
+
+
+class Responder:
+    def __init__(self, task: Task, meter: Meter, knowledge: Knowledge, streams: Streams) -> None:
+        self.task, self.meter, self.model = task, meter, task.model
+        self.descent = Descent(meter, knowledge.terrain, streams, task.feasibility_tol)
+        self.ties = Ties(
+            self.descent, knowledge.leader_spread, task.pessimistic, task.feasibility_tol
+        )
+        self._knowledge = knowledge
+        self.tier = self.ties.feasibility.tier
+
+    @property
+    def knowledge(self) -> Knowledge:
+        return replace(self._knowledge, terrain=self.descent.terrain)
+
+    def resolution(self, seat: Tensor, F: Tensor) -> Tensor:
+        """The change in F [B] that counts as none. A direct search locates y less finely."""
+        precision = self.model.precision
+        relative = precision.resolution * (1 + 9 * self.descent.terrain.rough[seat].to(F.dtype))
+        spread = self._knowledge.leader_spread[seat]
+        return relative * scale_of(F, spread) + 16 * precision.eps * F.abs()
+
+    def differs(self, seat: Tensor, one: Candidate, other: Candidate) -> Tensor:
+        """Whether two candidates for each seed differ in F or in feasibility."""
+        moved = (one.F - other.F).abs() > self.resolution(seat, one.F)
+        return moved | (one.penalty.ceil() != other.penalty.ceil())
+
+    def respond(
+        self,
+        seat: Tensor,
+        x: Tensor,
+        warm: Tensor,
+        guess: Tensor | None = None,
+        rivals: bool = True,
+    ) -> Candidate:
+        """Candidates [B, K] for x [B, K, nx], each from its warm start or a better guess.
+
+        A seed that has seen several basins also starts from its archive.
+        """
+        shape = x.shape[:2]
+        seat, x, warm = seat.repeat_interleave(shape[1]), x.flatten(0, 1), warm.flatten(0, 1)
+        starts, used = warm[:, None], None
+        if guess is not None:
+            options = torch.stack([self.descent.box.clip(guess.flatten(0, 1)), warm], 1)
+            starts = self._most_promising(seat, x, options)
+        multimodal = self._knowledge.multimodal[seat]
+        if rivals and multimodal.any():
+            archive = self._knowledge.archive[seat]
+            starts = torch.cat([starts, archive], 1)
+            used = (self.descent.box.distance(starts, starts[:, :1]) > APART) & multimodal[:, None]
+            used[:, 0] = True
+            if not self.task.pessimistic:  # one rival will do: the audit has the last word
+                rows = indices(multimodal)
+                starts[rows, 2:3] = self._most_promising(seat[rows], x[rows], archive[rows, 1:])
+                starts, used = starts[:, :3], used[:, :3]
+        replies = self.descent.search(seat, x, starts, used)
+        searches = 1 + RIVALS if self.task.pessimistic else 1
+        return self.candidate(x, self.ties.settle(seat, x, replies, searches)).unflatten(*shape)
+
+    def _most_promising(self, seat: Tensor, x: Tensor, options: Tensor) -> Tensor:
+        values = self.meter.follower(seat, x[:, None], options)
+        clearly_violated = (self.descent.feasibility.total(values) / APART).floor()
+        return take(options, best(clearly_violated, values[..., 0])[:, None])
+
+    def candidate(self, x: Tensor, choice: Choice) -> Candidate:
+        reply, standing = choice.reply, self.ties.feasibility.standing
+        penalty = standing(choice.leader, reply.f, reply.violation, reply.finished)
+        return Candidate(x, reply.y, reply.f, choice.leader, penalty)
+
+    def audit(self, seat: Tensor, held: Candidate, starts: int, streams: Streams) -> Candidate:
+        """Search the follower's whole box at one candidate for each seed, and learn from it.
+
+        The leader selects the follower's errors, so its best candidate is the likeliest to be
+        wrong.
+        """
+        x, knowledge = held.x, self._knowledge
+        known = torch.cat([held.y[:, None], knowledge.archive[seat]], 1)
+        replies = search_widely(self.descent, seat, x, held.y, known, starts, streams)
+        choice = self.ties.settle(seat, x, replies, AUDITED_TIES)
+        rough = indices(self.descent.survey(seat, x, choice.reply))
+        if len(rough):
+            at = seat[rough], x[rough]
+            replies = replies.put(rough, self.descent.search(*at, replies.y[rough]))
+            choice = choice.put(rough, self.ties.settle(*at, replies.rows(rough), AUDITED_TIES))
+        audited = self.candidate(x, choice)
+        archive, several = self._basins(seat, replies, choice.reply)
+        jumped = self.descent.box.distance(audited.y, held.y) > APART
+        several |= knowledge.multimodal[seat] | (jumped & self.differs(seat, audited, held))
+        self._knowledge = replace(
+            knowledge,
+            archive=knowledge.archive.index_copy(0, seat, archive),
+            multimodal=knowledge.multimodal.index_copy(0, seat, several),
+        )
+        return audited
+
+    def _basins(self, seat: Tensor, replies: Reply, chosen: Reply) -> tuple[Tensor, Tensor]:
+        """The new archive, and whether the replies ended in several basins."""
+        distance = self.descent.box.distance
+        rival = (replies.violation <= chosen.violation[:, None]) & replies.finished
+        rival &= distance(replies.y, chosen.y[:, None]) > APART
+        if not self.task.pessimistic:  # a tilt reaches the ties that adjoin the reply
+            rival &= ~(self.descent.tied_with_best(seat, replies) & replies.flat)
+        stranded = (replies.violation > 0).any(1) & (chosen.violation == 0)
+        several = rival.any(1) | stranded
+        archive = [chosen.y]
+        for older in self._knowledge.archive[seat, 1:].unbind(1):
+            archive.append(select(rival.any(1), take(replies.y, first(rival, replies.f)), older))
+            rival = rival & (distance(replies.y, archive[-1][:, None]) > APART)
+        return torch.stack(archive, 1), several

@@ -1,0 +1,282 @@
+"""The nested method's epochs: explore, evolve, audit, and stop when nothing moves."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...local.cma import Distribution
+from ...operators.streams import Streams
+from ...problem.meter import Meter
+from ...rows import Rows, indices
+from ...settings import Nested
+from ..scales import Spreads
+from ..stage import Answer, Log, Stage, Starts, Task, diversity
+from .descent import Terrain
+from .evolution import cma_generation, differential_generation, distribution_of
+from .exploration import explore, integer_neighbours, new_starts
+from .response import RIVALS, Candidate, Knowledge, Responder
+
+FIRST_GENERATIONS, GENERATIONS = 2, 5  # in the first epoch, and in the others
+SECOND_ROUND = 4  # times as many starts as the first
+LAST_EXPLORING_EPOCH = 12
+# A landscape with this many local optima gets all of the first few rounds.
+MANY_OPTIMA, EAGER_EPOCHS = 4, 4
+CMA_EPOCH = 2  # from here on, a seed whose searches disagree runs CMA-ES
+POLISH_EVERY = 4
+AUDIT_STARTS, EXIT_STARTS = 8, 20
+MULTIMODAL_EXIT_STARTS = 64
+AUDIT_ROUNDS = 4
+# Calm epochs that end a seed with no feasible point, and one whose CMA-ES cannot contract.
+INFEASIBLE_PATIENCE, STALL_PATIENCE = 4, 12
+
+
+@dataclass(frozen=True)
+class Progress(Rows):
+    """One seed's search, a row each."""
+
+    members: Candidate  # [S, N]
+    audited: Candidate  # [S]: the best member, as of the last audit
+    normal: Distribution
+    sampling: Tensor  # `normal` is in use
+    exploring: Tensor  # another round of starts is due
+    agreed: Tensor  # independent searches have ended at the best value
+    calm: Tensor  # the epochs since the best last moved
+    gap: Tensor  # what the last audit found the follower could gain
+    settled: Tensor
+
+
+@dataclass(frozen=True)
+class NestedState(Rows):
+    progress: Progress
+    knowledge: Knowledge
+
+
+class NestedSearch(Stage[NestedState]):
+    state_type = NestedState
+
+    def __init__(self, task: Task, settings: Nested, thorough: bool = False) -> None:
+        """`thorough` always runs the second round of starts, where evaluations matter less."""
+        self.task, self.settings, self.thorough = task, settings, thorough
+        self.steps, self.names = settings.max_iterations, ["nested"]
+        self.box = task.model.leader.box
+        self.streams = task.streams.at("nested")
+
+    def bytes_per_seed(self) -> int:
+        model = self.task.model
+        size = model.nx + model.ny + model.leader.constraints + model.follower.constraints
+        searches = (SECOND_ROUND * self.settings.starts + 1) * (2 * model.nx + 4)
+        rows = max(searches, 3 * self.settings.population)
+        numbers = rows * (3 * model.ny**2 + 20 * size) + 4 * self.settings.population**2 * model.nx
+        return numbers * model.dtype.itemsize
+
+    def init(self, meter: Meter, starts: Starts | None) -> NestedState:
+        task, box, streams = self.task, self.box, self.streams.at("init")
+        seats, follower_box = task.seats, task.model.follower.box
+        x = box.sample(streams.at("x").latin(self.settings.population, box.size))
+        x = torch.cat([task.x0.expand(len(seats), -1, -1), x], 1)
+        y = follower_box.sample(streams.at("y").latin(x.shape[1], follower_box.size))
+        if starts is not None:
+            x, y = torch.cat([starts.x, x], 1), torch.cat([starts.y, y], 1)
+        spreads = Spreads.measure(meter, streams)
+        no = torch.zeros_like(seats, dtype=torch.bool)
+        archive = y[:, -1 - RIVALS :]
+        knowledge = Knowledge(Terrain.unknown(meter, spreads.f), spreads.F, archive, no)
+        responder = Responder(task, meter, knowledge, streams)
+        # One candidate first, so that even a small budget buys an answer.
+        members = responder.respond(seats, x[:, :1], y[:, :1])
+        members = members.join(responder.respond(seats, x[:, 1:], y[:, 1:]))
+        members, gap, _ = self._audit(responder, seats, members, AUDIT_STARTS, streams, True)
+        members = members.sorted()[:, : self.settings.population]
+        progress = Progress(
+            members, members[:, 0], distribution_of(members, box), sampling=no, exploring=~no,
+            agreed=no, calm=torch.zeros_like(seats), gap=gap, settled=no,
+        )  # fmt: skip
+        return NestedState(progress, responder.knowledge)
+
+    def step(self, state: NestedState, index: int, meter: Meter) -> tuple[NestedState, Log]:
+        seat = indices(~(state.progress.settled | meter.refused))
+        responder = Responder(self.task, meter, state.knowledge, self.streams.at(index))
+        streams = self.streams.at(index).rows(seat)
+        before = state.progress.rows(seat)
+        at = self._explore(responder, seat, before, index, streams.at("explore"))
+        explored = at.members.best()
+        at = self._evolve(responder, seat, at, index, streams.at("evolve"))
+        at = self._conclude(responder, seat, at, explored, index, streams.at("audit"))
+        progress = state.progress.put(seat, at)
+        return NestedState(progress, responder.knowledge), self._log(responder, progress)
+
+    def answer(self, state: NestedState) -> Answer:
+        top, settled = state.progress.audited, state.progress.settled
+        return Answer(top.x, top.y, top.F, top.f, top.penalty, settled, torch.zeros_like(settled))
+
+    def _explore(
+        self, responder: Responder, seat: Tensor, at: Progress, epoch: int, streams: Streams
+    ) -> Progress:
+        """Search from the best member; for the seeds that still explore, from new starts too."""
+        count = self.settings.starts * (SECOND_ROUND if 0 < epoch < EAGER_EPOCHS else 1)
+        cloned = 0 if epoch == 0 else count // 2
+        polishing = ~at.exploring & ~at.agreed & (at.calm < POLISH_EVERY)
+        groups = [(at.exploring, count), (polishing & (epoch % POLISH_EVERY == 0), 0)]
+        if len(self.box.discrete):
+            groups[1] = (~at.exploring & (at.calm == 0), 0)
+        for wanted, new in groups:
+            rows = indices(wanted)
+            if not len(rows):
+                continue
+            own, held = seat[rows], at.rows(rows)
+            starts = held.audited[:, None]
+            if len(self.box.discrete):
+                starts = starts.join(integer_neighbours(responder, own, held.members)[:, :8])
+            if new:
+                arguments = held.members, new - cloned, cloned, streams.rows(rows)
+                starts = starts.join(new_starts(responder, own, *arguments))
+            found = explore(responder, own, held.members, starts)
+            top = found.members.best()
+            moved = responder.differs(own, top, held.audited)
+            if epoch == 0:
+                again = (found.agreeing < starts.F.shape[1]) | self.thorough
+            else:
+                leapt = self.box.distance(top.x, held.audited.x) > 0.01
+                rugged = (found.optima >= MANY_OPTIMA) & (epoch + 1 < EAGER_EPOCHS)
+                again = ((moved & leapt) | rugged) & (epoch < LAST_EXPLORING_EPOCH) & (new > 0)
+            agreed = (found.agreeing >= 2) | (held.agreed & ~moved)
+            sampling = held.sampling & ~(moved & (self._far_from_mean(held, top)))
+            changes = {"exploring": again, "agreed": agreed, "sampling": sampling}
+            at = at.put(rows, replace(held, members=found.members, **changes))
+        return at
+
+    def _far_from_mean(self, at: Progress, top: Candidate) -> Tensor:
+        position = ((top.x - self.box.low) / self.box.span)[:, self.box.continuous]
+        if not position.shape[1]:
+            return torch.zeros_like(at.sampling)
+        return (position - at.normal.mean).abs().amax(1) > 3 * at.normal.width
+
+    def _evolve(
+        self, responder: Responder, seat: Tensor, at: Progress, epoch: int, streams: Streams
+    ) -> Progress:
+        sampling = ~at.agreed & (epoch >= CMA_EPOCH) & (len(self.box.continuous) > 0)
+        sampling &= at.sampling | ~at.exploring
+        normal = at.normal.where(at.sampling, distribution_of(at.members, self.box))
+        members = at.members
+        adapted, mutated = indices(sampling), indices(~sampling)
+        for generation in range(GENERATIONS if epoch else FIRST_GENERATIONS):
+            own = streams.at(generation)
+            if len(adapted):
+                arguments = members.rows(adapted), normal.rows(adapted), own.rows(adapted)
+                offspring, updated = cma_generation(responder, seat[adapted], *arguments)
+                members, normal = members.put(adapted, offspring), normal.put(adapted, updated)
+            if len(mutated):
+                parents = members.rows(mutated), own.rows(mutated)
+                members = members.put(
+                    mutated, differential_generation(responder, seat[mutated], *parents)
+                )
+        return replace(at, members=members, normal=normal, sampling=sampling)
+
+    def _conclude(
+        self,
+        responder: Responder,
+        seat: Tensor,
+        at: Progress,
+        explored: Candidate,
+        epoch: int,
+        streams: Streams,
+    ) -> Progress:
+        """Audit the best member, more widely if the seed is about to stop."""
+        top = at.members.best()
+        agreed = at.agreed & ~responder.differs(seat, top, explored)
+        moved = responder.differs(seat, top, at.audited)
+        closer = top.penalty.frac() < 0.99 * at.audited.penalty.frac()
+        closer |= top.penalty.ceil() != at.audited.penalty.ceil()
+        calm = (at.calm + 1) * ~torch.where(top.penalty > 0, closer, moved)
+        leaving = (agreed | self._contracted(responder, seat, at, calm)) & (top.penalty == 0)
+        leaving = (leaving & ~at.exploring) | (calm >= STALL_PATIENCE)
+        leaving |= (top.penalty > 0) & (calm >= INFEASIBLE_PATIENCE)
+
+        members, gap, refuted = at.members, at.gap, torch.zeros_like(leaving)
+        multimodal = responder.knowledge.multimodal[seat]
+        changed = (top.x != at.audited.x).any(1) | (top.y != at.audited.y).any(1)
+        for wanted, starts in (
+            (~leaving & changed, AUDIT_STARTS),
+            (leaving & ~multimodal, EXIT_STARTS * (1 + self.thorough)),
+            (leaving & multimodal, MULTIMODAL_EXIT_STARTS),
+        ):
+            rows = indices(wanted)
+            if len(rows):
+                found = self._audit(
+                    responder, seat[rows], members.rows(rows), starts, streams.rows(rows)
+                )
+                members = members.put(rows, found[0])
+                gap, refuted[rows] = gap.index_copy(0, rows, found[1]), found[2]
+        refused = responder.meter.refused[seat]
+        return replace(
+            at,
+            members=members,
+            audited=members.best(),
+            sampling=at.sampling & ~(refuted & leaving),
+            exploring=at.exploring
+            | (refuted & (agreed | leaving) & (epoch < LAST_EXPLORING_EPOCH)),
+            agreed=agreed & ~refuted,
+            calm=calm * ~refuted,
+            gap=gap,
+            settled=leaving & ~refuted & ~refused,
+        )
+
+    def _contracted(self, responder: Responder, seat: Tensor, at: Progress, calm: Tensor) -> Tensor:
+        """Whether a calm search has also run out of places to look."""
+        if not len(self.box.continuous):
+            return calm >= 2
+        top = at.members[:, : max(2, at.members.F.shape[1] // 4)]
+        level = (top.F - top.F[:, :1]).abs().amax(1) <= responder.resolution(seat, top.F[:, 0])
+        collapsed = at.normal.width < responder.model.precision.tie
+        return at.sampling & (calm >= 1) & (level | collapsed)
+
+    def _audit(
+        self,
+        responder: Responder,
+        seat: Tensor,
+        members: Candidate,
+        starts: int,
+        streams: Streams,
+        first: bool = False,
+    ) -> tuple[Candidate, Tensor, Tensor]:
+        """Audit the best member; if it is refuted, answer all anew and audit the next best.
+
+        Returns the members, the gap that the first audit found, and whether it refuted.
+        """
+        rows = torch.arange(len(seat), device=seat.device)
+        gap, refuted = torch.zeros_like(members.f[:, 0]), torch.zeros_like(rows, dtype=torch.bool)
+        for attempt in range(AUDIT_ROUNDS):
+            own, held = seat[rows], members.rows(rows).sorted()
+            audited = responder.audit(own, held[:, 0], starts, streams.at(attempt).rows(rows))
+            audited = held[:, 0].where(responder.meter.refused[own], audited)
+            wrong = responder.differs(own, audited, held[:, 0])
+            if attempt == 0:
+                gap, refuted = (held.f[:, 0] - audited.f).relu(), wrong
+                wrong = wrong | (responder.knowledge.multimodal[own] & first)
+            held = audited[:, None].join(held[:, 1:])
+            again = indices(wrong)
+            if len(again):
+                others = held.rows(again)[:, 1:]
+                renewed = responder.respond(own[again], others.x, others.y)
+                renewed = others.where(responder.meter.refused[own[again], None], renewed)
+                held = held.put(again, audited.rows(again)[:, None].join(renewed))
+            members = members.put(rows, held)
+            rows, starts = rows[wrong & (held.ranking()[:, 0] > 0)], AUDIT_STARTS
+            if not len(rows):
+                break
+        return members, gap, refuted
+
+    def _log(self, responder: Responder, progress: Progress) -> Log:
+        top, members = progress.audited, progress.members
+        violations = self.task.model.leader.violations(top.leader)
+        return {
+            "F": torch.where(top.penalty == 0, top.F, torch.nan),
+            "f": torch.where(top.penalty == 0, top.f, torch.nan),
+            "violation": torch.where(
+                top.penalty < 2 * responder.tier, violations.sum(1), torch.nan
+            ),
+            "feasible_share": (members.penalty == 0).to(top.f.dtype).mean(1),
+            "diversity": diversity(members.x, self.box.span),
+            "follower_gap": progress.gap,
+        }

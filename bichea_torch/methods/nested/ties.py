@@ -1,0 +1,152 @@
+"""Which of several equally good replies the follower gives: the stance decides."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...local.program import embed
+from ...operators.ranking import first, order
+from ...rows import Rows, indices, take
+from ..scales import Feasibility
+from .descent import LATTICE_MOVES, Descent, Reply
+from .sampling import APART
+
+
+@dataclass(frozen=True)
+class Choice(Rows):
+    reply: Reply
+    # [..., 1 + m]: F there, and the leader's constraints; if pessimistic, at their worst.
+    leader: Tensor
+
+
+class Ties:
+    def __init__(
+        self, descent: Descent, leader_spread: Tensor, pessimistic: bool, feasibility_tol: float
+    ) -> None:
+        self.descent, self.meter, self.model = descent, descent.meter, descent.model
+        self.leader_spread, self.pessimistic = leader_spread, pessimistic
+        self.feasibility = Feasibility(self.model.leader, feasibility_tol, self.model.precision)
+
+    def settle(self, seat: Tensor, x: Tensor, replies: Reply, searches: int = 1) -> Choice:
+        """Choose among replies [B, M], after searching along ties from up to `searches` of them."""
+        choice, ranking, tied = self._choose(seat, x, replies)
+        if self.descent.lattice:
+            return self._settle_on_lattice(seat, x, replies, choice, searches)
+        return self._slide(seat, x, replies, choice, ranking, tied, searches)
+
+    def _choose(self, seat: Tensor, x: Tensor, replies: Reply) -> tuple[Choice, Tensor, Tensor]:
+        """The choice, the replies in the order of the stance, and which of them are tied."""
+        if replies.f.shape[1] == 1:
+            leader = self.meter.leader(seat, x[:, None], replies.y)
+            only = torch.zeros_like(replies.f, dtype=torch.int64)
+            return Choice(replies, leader)[:, 0], only, only == 0
+        tied = self.descent.tied_with_best(seat, replies)
+        row, place = tied.nonzero().unbind(1)
+        found = self.meter.leader(seat[row], x[row, None], replies.y[row, place, None])[:, 0]
+        leader = found.new_zeros(*tied.shape, found.shape[1])
+        leader[row, place] = found
+        absent = (~tied).to(x.dtype)
+        if not self.pessimistic:
+            broken = (leader[..., 0] >= self.model.precision.huge).to(x.dtype)
+            ranking = order(absent, broken, self.feasibility.penalty(leader), leader[..., 0])
+            return Choice(replies, leader).take(ranking[:, 0]), ranking, tied
+        ranking = order(absent, -leader[..., 0])
+        margin = torch.where(self.model.leader.equality, -leader[..., 1:].abs(), leader[..., 1:])
+        worst = leader[..., 1:].gather(1, first(tied[:, None], margin.mT)[:, None])[:, 0]
+        values = torch.cat([take(leader[..., 0], ranking[:, :1]), worst], 1)
+        return Choice(replies.take(ranking[:, 0]), values), ranking, tied
+
+    def _slide(
+        self,
+        seat: Tensor,
+        x: Tensor,
+        replies: Reply,
+        choice: Choice,
+        ranking: Tensor,
+        tied: Tensor,
+        searches: int,
+    ) -> Choice:
+        """Search along the connected ties of the replies that are flat."""
+        # At a kink the flatness test sees nothing, but replies that tie far apart show it.
+        far = self.descent.box.distance(replies.y, choice.reply.y[:, None]) > APART
+        rough = self.descent.terrain.rough[seat, None] & (tied & far).any(1, keepdim=True)
+        sliding = take(tied & (replies.flat | rough) & (replies.violation == 0), ranking)
+        rows = indices(sliding.any(1))
+        if not len(rows) or not len(self.descent.box.continuous):
+            return choice
+        seat, x, replies = seat[rows], x[rows], replies.rows(rows)
+        starts, used = self._distinct(take(replies.y, ranking[rows]), sliding[rows], searches)
+        aims = self._aims(seat)
+        used = used.repeat_interleave(aims.shape[1], 1)
+        starts = starts.repeat_interleave(aims.shape[1], 1)
+        row, place = used.nonzero().unbind(1)
+        weights = aims[row, place % aims.shape[1]]
+        starts[row, place] = self._tilt(seat[row], x[row], starts[row, place], weights)
+        # The tilt is released: whatever is chosen solves the follower's own problem.
+        released = self.descent.search_continuous(seat, x, starts, used)
+        return choice.put(rows, self._choose(seat, x, replies.join(released))[0])
+
+    def _distinct(self, points: Tensor, eligible: Tensor, most: int) -> tuple[Tensor, Tensor]:
+        """The first few eligible points [B, M, ny] that lie apart, and which exist."""
+        picks, exists = [], []
+        for _ in range(min(most, points.shape[1])):
+            picks.append(take(points, first(eligible)))
+            exists.append(eligible.any(1))
+            eligible = eligible & (self.descent.box.distance(points, picks[-1][:, None]) > APART)
+        return torch.stack(picks, 1), torch.stack(exists, 1)
+
+    def _aims(self, seat: Tensor) -> Tensor:
+        """Weights [B, A, 1 + m] on the leader's values, for each of the A searches from a start.
+
+        An optimistic follower lowers F. A pessimistic one raises it, or breaks a constraint.
+        """
+        sizes = self.feasibility.sizes.expand(len(seat), -1)
+        sizes = torch.cat([self.leader_spread[seat, None], sizes], 1)
+        strength = self.model.precision.tilt * self.descent.terrain.spread[seat, None] / sizes
+        aims = torch.diag_embed(strength)
+        if not self.pessimistic:
+            return aims[:, :1]
+        return torch.cat(
+            [-aims[:, :1], aims[:, 1:], -aims[:, 1:][:, self.model.leader.equality]], 1
+        )
+
+    def _tilt(self, seat: Tensor, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """Minimize f plus a little of the leader's values; if optimistic, within its constraints."""
+        descent, leader = self.descent, self.model.leader
+        obeyed = 0 if self.pessimistic else leader.constraints
+        huge = self.model.precision.huge
+
+        def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+            at = seat[rows], x[rows, None], embed(descent.box, y[rows], moved)
+            own, theirs = self.meter.follower(*at), self.meter.leader(*at)
+            tilted = own[..., :1] + (theirs * weights[rows, None]).sum(2, keepdim=True)
+            tilted = torch.where(own[..., :1].maximum(theirs[..., :1]) < huge, tilted, huge)
+            return torch.cat([tilted, own[..., 1:], theirs[..., 1 : 1 + obeyed]], 2)
+
+        equality = torch.cat([self.model.follower.equality, leader.equality[:obeyed]])
+        tolerance = torch.cat([descent.feasibility.tolerance, self.feasibility.tolerance[:obeyed]])
+        program = descent.program(seat, function, equality)
+        # With constraints, a second pass without the tilt: the release would step across them.
+        for _ in range(2 if obeyed else 1):
+            found = descent.solve(seat, program, y, tolerance, hinted=False)
+            y, weights = embed(descent.box, y, found.z[:, None])[:, 0], weights * 0
+        return y
+
+    def _settle_on_lattice(
+        self, seat: Tensor, x: Tensor, replies: Reply, choice: Choice, searches: int
+    ) -> Choice:
+        """Step to tied integer neighbours for as long as the stance prefers one."""
+        lattice = self.descent.lattice
+        rows = torch.arange(len(seat), device=x.device)
+        for _ in range(LATTICE_MOVES):
+            if lattice is None or not len(rows):
+                break
+            at, held = (seat[rows], x[rows]), choice.rows(rows)
+            around = self.descent.search_continuous(*at, *lattice.neighbours(held.reply.y))
+            options = held.reply[:, None].join(replies.rows(rows), around)
+            chosen = self._slide(*at, options, *self._choose(*at, options), searches)
+            choice = choice.put(rows, chosen)
+            moved = ((chosen.reply.y != held.reply.y) & self.descent.box.integer).any(1)
+            rows = rows[moved & (not lattice.exhaustive)]
+        return choice
