@@ -1,0 +1,197 @@
+"""The command's arguments. Torch loads only once they are read."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..errors import ProblemError, check_choice
+from ..settings import METHODS, Bichea, Method
+from ..suites.catalog import NAMES, SCALABLE
+
+WRONG_INPUT = 2
+
+app = typer.Typer(
+    help="Bilevel optimization on batched tensors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bichea {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
+def _setting(text: str, name: str) -> Any:
+    shown = getattr(Bichea(), name)
+    return typer.Option(
+        help=text, rich_help_panel="BICHEA", show_default=shown is not None and str(shown)
+    )
+
+
+def _files(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Files")
+
+
+def _hardware(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Hardware")
+
+
+@app.command()
+def run(
+    specs: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SPEC...", help="TP1, SMD1-10+10, a suite (TP, SMD), file.py or file.py:name."
+        ),
+    ],
+    seeds: Annotated[int, typer.Option(help="How many seeds run at once.")] = 30,
+    method: Annotated[str, typer.Option(help="auto, bichea, nested or gradient.")] = "auto",
+    stance: Annotated[str, typer.Option(help="optimistic or pessimistic.")] = "optimistic",
+    tol: Annotated[float, typer.Option(help="The relative follower gap allowed.")] = 1e-6,
+    feasibility_tol: Annotated[float, typer.Option(help="The violation allowed.")] = 1e-8,
+    max_evaluations: Annotated[int | None, typer.Option(help="A cap for each seed.")] = None,
+    timeout: Annotated[float | None, typer.Option(help="Seconds for each problem.")] = None,
+    progress: Annotated[
+        bool | None, typer.Option(help="Show a bar; by default, on a terminal.")
+    ] = None,
+    out: Annotated[
+        Path | None, _files("The result's file; for several problems, a folder.")
+    ] = None,
+    logdir: Annotated[Path | None, _files("A folder for TensorBoard.")] = None,
+    checkpoint: Annotated[
+        Path | None, _files("A file to resume from; or a folder, as --out.")
+    ] = None,
+    device: Annotated[str, _hardware("auto, cpu, cuda or cuda:N.")] = "auto",
+    dtype: Annotated[str, _hardware("float64 or float32.")] = "float64",
+    compile: Annotated[bool, _hardware("Compile BICHEA's generation.", "--compile")] = False,
+    workers: Annotated[int | None, _hardware("Start a local Dask cluster of this size.")] = None,
+    scheduler: Annotated[str | None, _hardware("Join the Dask cluster at this address.")] = None,
+    refine: Annotated[bool | None, _setting("Refine into a verified answer.", "refine")] = None,
+    population: Annotated[int | None, _setting("N; also of --method nested.", "population")] = None,
+    generations: Annotated[int | None, _setting("G.", "generations")] = None,
+    steps: Annotated[int | None, _setting("T, the steps of a walk.", "steps")] = None,
+    ratio: Annotated[float | None, _setting("r; by default, drawn for each walk.", "ratio")] = None,
+    beta: Annotated[float | None, _setting("β, for the number of clones.", "beta")] = None,
+    crossover_rate: Annotated[
+        float | None, _setting("The chance of a mating.", "crossover_rate")
+    ] = None,
+    mutation_rate: Annotated[
+        float | None, _setting("The chance of a local search.", "mutation_rate")
+    ] = None,
+    sectors: Annotated[str | None, _setting("Strategies, as EO_F,O_F.", "sectors")] = None,
+    rules: Annotated[str | None, _setting("program or paper.", "rules")] = None,
+    digits: Annotated[int | None, _setting("p, the decimals of a tie.", "digits")] = None,
+    directions: Annotated[
+        int | None, _setting("M, the directions of a mating.", "directions")
+    ] = None,
+    equality_tolerance: Annotated[
+        float | None, _setting("δ, for equalities.", "equality_tolerance")
+    ] = None,
+    record_points: Annotated[bool | None, _setting("Keep the top points.", "record_points")] = None,
+    starts: Annotated[int | None, typer.Option(help="Of --method nested or gradient.")] = None,
+    max_iterations: Annotated[
+        int | None, typer.Option(help="Of --method nested or gradient.")
+    ] = None,
+) -> None:
+    """Solve problems. Exits with 0 if each has a successful seed, 1 if not, 2 for wrong input."""
+    settings = {
+        "refine": refine,
+        "population": population,
+        "generations": generations,
+        "steps": steps,
+        "ratio": ratio,
+        "beta": beta,
+        "crossover_rate": crossover_rate,
+        "mutation_rate": mutation_rate,
+        "sectors": None if sectors is None else sectors.replace(",", " ").split(),
+        "rules": rules,
+        "digits": digits,
+        "directions": directions,
+        "equality_tolerance": equality_tolerance,
+        "record_points": record_points,
+        "starts": starts,
+        "max_iterations": max_iterations,
+    }
+    chosen = _method(method, {name: value for name, value in settings.items() if value is not None})
+    check_choice("--dtype", dtype, ("float64", "float32"))
+    options = {
+        "seeds": seeds,
+        "method": chosen,
+        "stance": stance,
+        "tol": tol,
+        "feasibility_tol": feasibility_tol,
+        "max_evaluations": max_evaluations,
+        "timeout": timeout,
+        "device": device,
+        "compile": compile,
+        "logdir": logdir,
+        "progress": progress,
+    }
+    from .running import run_problems
+
+    raise typer.Exit(run_problems(specs, options, dtype, out, checkpoint, workers, scheduler))
+
+
+def _method(name: str, settings: dict[str, Any]) -> str | Method:
+    """A setting implies its method: under "auto", that is BICHEA."""
+    check_choice("--method", name, ["auto", *METHODS])
+    if not settings:
+        return name
+    name = "bichea" if name == "auto" else name
+    for setting in settings:
+        if setting not in METHODS[name].__dataclass_fields__:
+            owners = [key for key, kind in METHODS.items() if setting in kind.__dataclass_fields__]
+            raise ProblemError(
+                f"--{setting.replace('_', '-')} is not a setting of {name}; it belongs to "
+                f"--method {' or '.join(owners)}."
+            )
+    return METHODS[name](**settings)
+
+
+@app.command(name="list")
+def list_problems() -> None:
+    """Name the built-in problems."""
+    for name in NAMES:
+        example = "5+5" if name.startswith("TP") else "10+10"
+        typer.echo(f"{name:6} any size, as {name}-{example}" if name in SCALABLE else name)
+
+
+@app.command()
+def report(
+    results: Annotated[
+        list[Path], typer.Argument(metavar="RESULT...", help="Saved results, or folders of them.")
+    ],
+    out: Annotated[Path, typer.Option(help="The folder for index.html, tables and figures.")],
+) -> None:
+    """Write tables, significance tests and figures from saved results."""
+    from ..report.comparison import load_results, write_report
+
+    typer.echo(write_report(load_results(results), out))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # a narrow encoding must not cost a finished run
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="bichea")
+    except ProblemError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(WRONG_INPUT)

@@ -1,0 +1,145 @@
+"""`bichea run`: solve, save and show."""
+
+import ctypes
+import shlex
+import sys
+import tempfile
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from .. import Problem, ProblemError, Result, get_problem, solve
+from ..files import check_writable, distinct_names, file_name
+from ..results.summary import agreeing, number, status_counts
+from ..suites.catalog import SUITES
+from .workers import ALLOCATOR, connect, run_all
+
+# glibc's numbers for the allocator's settings.
+MALLOPT = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3}
+
+
+def tune_allocator() -> None:
+    """For programs only: a library must leave its host's allocator alone."""
+    with suppress(OSError, AttributeError, TypeError):
+        for name, value in ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(MALLOPT[name], int(value))
+
+
+def run_problems(
+    specs: list[str],
+    options: dict[str, Any],
+    dtype: str,
+    out: Path | None,
+    checkpoint: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> int:
+    """Returns the exit status."""
+    tune_allocator()
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    problems = [_load(name) for spec in specs for name in SUITES.get(spec.upper(), [spec])]
+    outs = _paths("--out", out, problems, ".json")
+    checkpoints = _paths("--checkpoint", checkpoint, problems, ".checkpoint")
+    if outs[0] and checkpoints[0] and outs[0].resolve() == checkpoints[0].resolve():
+        raise ProblemError("--out and --checkpoint name the same file; give each its own.")
+    if logdir := options["logdir"]:
+        check_writable("--logdir", logdir, folder=True)
+        print(
+            f"View the curves with: {_tensorboard()} --logdir {shlex.quote(str(logdir))}",
+            file=sys.stderr,
+        )
+
+    def job(
+        problem: Problem, path: Path | None, kept: Path | None, client: Any
+    ) -> tuple[Result, bool]:
+        result = solve(
+            problem, dtype=getattr(torch, dtype), checkpoint=kept, client=client, **options
+        )
+        return result, path is None or _save(result, path)
+
+    jobs = [partial(job, *each) for each in zip(problems, outs, checkpoints, strict=True)]
+    with connect(workers, scheduler) as client:
+        finished = list(_shown(run_all(jobs, client)))
+    if len(problems) > 1:
+        _print_table([result for result, _ in finished])
+    complete = len(finished) == len(problems)
+    return 0 if complete and all(saved and _solved(result) for result, saved in finished) else 1
+
+
+def _shown(outcomes: Iterator[tuple[Result, bool]]) -> Iterator[tuple[Result, bool]]:
+    for result, saved in outcomes:
+        print(result, end="\n\n", flush=True)
+        yield result, saved
+        if "interrupted" in result.status:
+            return
+
+
+def _load(spec: str) -> Problem:
+    """An error in a problem file is wrong input: it gets its place, but no traceback."""
+    try:
+        return get_problem(spec)
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames[2:] if frame.name == "<module>"]
+        place = f"{own[-1].filename}, line {own[-1].lineno}: " if own else ""
+        kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
+        raise ProblemError(f"{place}{kind}{error}") from None
+
+
+def _paths(flag: str, path: Path | None, problems: list[Problem], suffix: str) -> list[Path | None]:
+    """One problem takes a file; several, or an existing folder, a file each inside."""
+    if path is None:
+        return [None] * len(problems)
+    paths = [path]
+    if len(problems) > 1 or path.is_dir():
+        check_writable(flag, path, folder=True)
+        names = distinct_names([file_name(problem.name or "") for problem in problems])
+        paths = [path / f"{name}{suffix}" for name in names]
+    for each in paths:
+        check_writable(flag, each, folder=False)
+    return list(paths)
+
+
+def _tensorboard() -> str:
+    beside = Path(sys.executable).with_name("tensorboard")
+    return shlex.quote(str(beside)) if beside.exists() else "tensorboard"
+
+
+def _save(result: Result, path: Path) -> bool:
+    """If the disk has filled since the start, try the temporary folder."""
+    try:
+        result.save(path)
+    except OSError as error:
+        print(f"Error: {path} was not written: {error.strerror}.", file=sys.stderr)
+        with suppress(OSError):
+            rescue = Path(tempfile.mkdtemp(prefix="bichea-")) / path.name
+            result.save(rescue)
+            print(f"The result is in {rescue} instead.", file=sys.stderr)
+        return False
+    return True
+
+
+def _solved(result: Result) -> bool:
+    if result.settings.get("refine", True):
+        return bool(result.success.any())
+    feasible = result.violation <= result.settings["feasibility_tol"]
+    return "unverified" in result.status or bool(feasible.any())
+
+
+def _print_table(results: list[Result]) -> None:
+    table = Table("problem", "best F", "f", "gap", "seeds", "agree", "seconds", box=None)
+    for result in results:
+        best = result.best
+        cells = [result.problem.name, number(best.F), number(best.f), f"{best.follower_gap:.1e}"]
+        cells += [status_counts(result), str(agreeing(result)), f"{result.time:.1f}"]
+        table.add_row(*map(Text, cells))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)

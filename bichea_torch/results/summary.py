@@ -1,0 +1,78 @@
+"""A result in words."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from .result import Result
+
+SHOWN_VARIABLES, SHOWN_OPTIMA = 6, 5
+
+
+def summarize(result: "Result") -> str:
+    best, seeds = result.best, len(result.status)
+    evaluations = (result.leader_evaluations + result.follower_evaluations).median()
+    lines = [
+        f"{result.problem.name or 'Problem'}: {status_counts(result)} of {seeds} "
+        f"seed{'s' * (seeds != 1)} ({result.method}, {result.device}, {result.time:.1f} s)",
+        f"  best        F = {number(best.F)}, f = {number(best.f)} (seed {int(best.seeds)}, {best.status})",
+        f"  x           {vector(best.x)}",
+        f"  y           {vector(best.y)}",
+        f"  checks      violation {float(best.violation):.1e}, follower gap {float(best.follower_gap):.1e}",
+        f"  evaluations {int(evaluations):,} for the median seed",
+    ]
+    if best.success:
+        lines.append(f"  agreement   {agreeing(result)} of {seeds} seeds reach the best F")
+        optima = distinct_optima(result)
+        for rows in optima[:SHOWN_OPTIMA] if len(optima) > 1 else []:
+            row = rows[0]
+            lines.append(
+                f"  optimum     F = {number(result.F[row])}, f = {number(result.f[row])} "
+                f"at x = {vector(result.x[row])} ({len(rows)} seed{'s' * (len(rows) != 1)})"
+            )
+        if len(optima) > SHOWN_OPTIMA:
+            lines.append(f"              and {len(optima) - SHOWN_OPTIMA} more")
+    if result.reason:
+        lines.append(f"  method      {result.reason}")
+    lines.append(f"  {best.message}")
+    return "\n".join(lines)
+
+
+def status_counts(result: "Result") -> str:
+    return ", ".join(f"{count} {status}" for status, count in Counter(result.status).most_common())
+
+
+def number(value: Tensor | float) -> str:
+    return f"{float(value) + 0.0:.9g}"
+
+
+def vector(values: Tensor) -> str:
+    shown = ", ".join(f"{value + 0.0:.6g}" for value in values[:SHOWN_VARIABLES].tolist())
+    return f"({shown}{f', … {len(values)} in all' if len(values) > SHOWN_VARIABLES else ''})"
+
+
+def agreeing(result: "Result") -> int:
+    """The successful seeds whose F is the best one's."""
+    return int((result.success & _same_value(result, result.best.F)).sum())
+
+
+def _same_value(result: "Result", F: Tensor) -> Tensor:
+    tolerance = max(result.settings["tol"], 1e-6) * max(1.0, abs(float(F)))
+    return (result.F - F).abs() <= tolerance
+
+
+def distinct_optima(result: "Result") -> list[list[int]]:
+    """The rows of the successful seeds, grouped by F and x, best first."""
+    left, groups = result.success, []
+    cost = -result.F if result.problem.maximize_F else result.F
+    size = result.x.abs().amax(0).clamp_min(1)
+    while left.any():
+        row = int(torch.where(left, cost, torch.inf).argmin())
+        nearby = ((result.x - result.x[row]).abs() <= 0.02 * size).all(1)
+        group = left & nearby & _same_value(result, result.F[row])
+        groups.append(sorted(group.nonzero()[:, 0].tolist(), key=lambda own: own != row))
+        left = left & ~group
+    return groups

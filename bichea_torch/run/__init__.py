@@ -1,0 +1,1 @@
+"""The one run loop, and what attaches to it."""

@@ -1,0 +1,89 @@
+"""Sharing time and evaluations between the stages, and knowing when to stop."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+# Under a budget the sector search gets this share, if refinement follows: evaluation for
+# evaluation, refinement gains far more.
+SECTOR_SHARE = 0.2
+# Kept back for the final check.
+CHECK_SHARE = 0.15
+CHECK_EVALUATIONS_PER_VARIABLE = 20_000
+# After a stop, the final check may take this many seconds, or a fifth of a shorter timeout.
+GRACE = 2.0
+
+
+class Clock:
+    """A deadline, and a flag that a signal, the callback or a cluster's caller can raise."""
+
+    def __init__(self, timeout: float | None, polled: Callable[[], bool] = lambda: False) -> None:
+        self.timeout, self.start = timeout, time.monotonic()
+        self._interrupted, self._polled = False, polled
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.start
+
+    @property
+    def used(self) -> float:
+        """The share of the timeout that has passed."""
+        return self.elapsed / self.timeout if self.timeout else 0.0
+
+    def interrupt(self) -> None:
+        self._interrupted = True
+
+    @property
+    def interrupted(self) -> bool:
+        self._interrupted = self._interrupted or self._polled()
+        return self._interrupted
+
+    def search_must_stop(self) -> bool:
+        return self.interrupted or self.used >= 1 - CHECK_SHARE
+
+    def check_deadline(self) -> Callable[[], bool]:
+        """When the final check must stop, from now on."""
+        began = self.elapsed
+        grace = min(GRACE, self.timeout / 5) if self.timeout else GRACE
+        return lambda: (self.interrupted or self.used >= 1) and self.elapsed - began > grace
+
+    def share(self, parts: int) -> "Clock":
+        """A clock for the next of `parts` batches that remain."""
+        left = self.timeout and max(1e-6, (self.timeout - self.elapsed) / parts)
+        return Clock(left, lambda: self.interrupted)
+
+
+def search_cap(max_evaluations: int | None, ny: int) -> int | None:
+    """The evaluations that the stages may take, together."""
+    if max_evaluations is None:
+        return None
+    kept = min(int(CHECK_SHARE * max_evaluations), CHECK_EVALUATIONS_PER_VARIABLE * ny)
+    return max_evaluations - max(kept, 2)
+
+
+@contextmanager
+def catching_signals(clock: Clock) -> Iterator[None]:
+    """Ctrl-C and SIGTERM interrupt the run. A second signal acts as it normally would."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous = {n: h for n, h in previous.items() if h is not None and h != signal.SIG_IGN}
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        clock.interrupt()
+        restore()
+
+    for number in previous:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        restore()

@@ -1,0 +1,172 @@
+"""Batches of seeds as Dask tasks. Progress and curves come back through the scheduler."""
+
+import sys
+import sysconfig
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from typing import Any
+
+from ..errors import ProblemError
+from ..results import encoding
+from ..results import result as stored
+from ..results.history import CURVES, Block, merge
+from ..results.record import Record
+from ..results.result import Result
+from .budget import Clock
+from .checkpoint import Checkpoint
+from .loop import BatchRun
+from .plan import make_plan
+from .request import Request
+from .watching import Audience, BatchWatcher
+
+try:
+    import cloudpickle
+    import distributed
+except ImportError:
+    raise ProblemError(
+        "Workers and clusters need Dask: pip install 'bichea-torch[cluster]'"
+    ) from None
+
+POLL = 0.05  # seconds between the caller's looks at its tasks
+REPORT = 0.5  # seconds between a worker's reports of progress, and its looks for a stop
+MESSAGE = "bichea_torch.message"
+_pickling = threading.Lock()  # cloudpickle's registry of modules is global
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A client, and how many of its workers one run should fill."""
+
+    client: Any
+    workers: int
+    stop: threading.Event = field(default_factory=threading.Event)
+
+    @staticmethod
+    def of(client: Any) -> "Cluster":
+        if isinstance(client, Cluster):
+            return client
+        if not isinstance(client, distributed.Client):
+            raise ProblemError(f"client must be a distributed.Client; got {client!r:.80}.")
+        return Cluster(client, max(1, len(client.nthreads())))
+
+    def run(
+        self, request: Request, store: Checkpoint, clock: Clock, audience: Audience
+    ) -> list[Result]:
+        client, batches = self.client, store.contents.batches
+        results = {at: done for at in range(len(batches)) if (done := store.result_of(at))}
+        name = f"bichea-{uuid.uuid4().hex}"
+        reports, stop = distributed.Queue(name, client), distributed.Event(name, client)
+        payload, wants_views = _pickled(request, client), audience.callback is not None
+        tasks = {
+            at: client.submit(_run_batch, payload, at, seeds, name, wants_views, key=f"{name}-{at}")
+            for at, seeds in enumerate(batches)
+            if at not in results
+        }
+        watchers = {at: audience.watcher(at) for at in tasks}
+        try:
+            while tasks:
+                time.sleep(POLL)
+                if clock.interrupted or self.stop.is_set():
+                    stop.set()
+                ended = [at for at, task in tasks.items() if task.done()]
+                for text in reports.get(batch=True) if reports.qsize() else ():
+                    _deliver(encoding.loads(MESSAGE, 1, text), watchers)
+                for at in ended:
+                    text, final = tasks.pop(at).result()
+                    results[at] = stored.loads(text)
+                    if final:
+                        store.keep_result(at, results[at])
+        finally:
+            if tasks and client.status == "running":  # an error: the other batches are in vain
+                stop.set()
+                client.cancel(list(tasks.values()))
+            reports.close()
+        return [results[at] for at in range(len(batches))]
+
+
+def _deliver(message: dict[str, Any], watchers: dict[int, BatchWatcher]) -> None:
+    watcher = watchers[message["batch"]]
+    if "block" in message:
+        watcher.on_block(Block(*message["block"]))
+    else:
+        label, done, total = message["step"]
+        watcher.on_step(label, done, total, lambda: Record(message["view"]))
+
+
+def _pickled(request: Request, client: Any) -> bytes:
+    """The request, with the code of the user's own modules wherever a worker lacks them."""
+    installed = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+    own = {
+        name: module
+        for name, module in list(sys.modules.items())
+        if (file := getattr(module, "__dict__", {}).get("__file__"))
+        and not file.startswith(installed)
+        and file.endswith(".py")
+        and name == module.__name__
+        and not name.startswith(("__", __name__.partition(".")[0]))
+    }
+    tops = sorted({name.partition(".")[0] for name in own})
+    lacking = {top for found in client.run(_unknown_modules, tops).values() for top in found}
+    shipped = [module for name, module in own.items() if name.partition(".")[0] in lacking]
+    with _pickling:
+        for module in shipped:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return bytes(cloudpickle.dumps(request))
+        except Exception as error:
+            raise ProblemError(f"The problem cannot be sent to the workers: {error}.") from error
+        finally:
+            for module in shipped:
+                cloudpickle.unregister_pickle_by_value(module)
+
+
+def _unknown_modules(names: list[str]) -> list[str]:
+    return [name for name in names if name not in sys.modules and find_spec(name) is None]
+
+
+class _Reporter:
+    """On a worker: sends what a watcher would see, and hears of a stop."""
+
+    def __init__(self, batch: int, name: str, wants_views: bool) -> None:
+        client = distributed.get_client()
+        self.reports, self.stop = distributed.Queue(name, client), distributed.Event(name, client)
+        self.batch, self.wants_views = batch, wants_views
+        self.next_report = self.next_look = 0.0
+
+    def must_stop(self) -> bool:
+        if time.monotonic() < self.next_look:
+            return False
+        self.next_look = time.monotonic() + REPORT
+        return bool(self.stop.is_set())
+
+    def on_step(self, label: str, done: int, total: int, view: Callable[[], Record]) -> None:
+        if time.monotonic() >= self.next_report:
+            self.next_report = time.monotonic() + REPORT
+            self._send(step=[label, done, total], view=view() if self.wants_views else {})
+
+    def on_block(self, block: Block) -> None:
+        curves = {name: curve for name, curve in block.curves.items() if name in CURVES}
+        self._send(block=block._replace(curves=curves))
+
+    def _send(self, **message: object) -> None:
+        self.reports.put(encoding.dumps(MESSAGE, 1, {"batch": self.batch, **message}))
+
+
+def _run_batch(
+    payload: bytes, batch: int, seeds: list[int], name: str, wants_views: bool
+) -> tuple[str, bool]:
+    request: Request = cloudpickle.loads(payload)
+    reporter = _Reporter(batch, name, wants_views)
+    clock = Clock(request.timeout, reporter.must_stop)
+    plan = make_plan(request)
+    parts = plan.batches(seeds)
+    runs = [
+        BatchRun(plan, part, clock.share(len(parts) - at), reporter, None).run()
+        for at, part in enumerate(parts)
+    ]
+    merged = replace(merge([result for result, _ in runs]), time=clock.elapsed)
+    return stored.dumps(merged), all(final for _, final in runs)

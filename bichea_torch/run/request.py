@@ -1,0 +1,134 @@
+"""The arguments of `solve`, checked once."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError, check_choice, check_count, check_flag, check_number
+from ..problem.bounds import read_bounds
+from ..problem.definition import Problem
+from ..settings import METHODS, Method
+from ..strategies import SCHEDULES
+
+MAX_SEEDS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that decides a seed's answer, and its budgets. A cluster's workers get one."""
+
+    problem: Problem
+    method: str | Method
+    stance: str
+    x0: Tensor  # [K, nx]
+    tol: float
+    feasibility_tol: float
+    max_evaluations: int | None
+    timeout: float | None
+    device: str | torch.device
+    dtype: torch.dtype
+    compile: bool
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method):
+            check_choice("method", self.method, ["auto", *METHODS])
+        check_choice("stance", self.stance, SCHEDULES)
+        if self.dtype not in (torch.float64, torch.float32):
+            raise ProblemError(f"dtype must be torch.float64 or torch.float32; got {self.dtype!r}.")
+        checked: dict[str, object] = {"compile": check_flag("compile", self.compile)}
+        for name in ("tol", "feasibility_tol"):
+            checked[name] = check_number(name, getattr(self, name), 0)
+        if self.timeout is not None:
+            checked["timeout"] = check_number("timeout", self.timeout, 0, closed=False)
+        if (cap := self.max_evaluations) is not None:
+            whole = int(cap) if isinstance(cap, float) and cap.is_integer() else cap
+            checked["max_evaluations"] = check_count("max_evaluations", whole, 1, 2**62)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        cure = f" Try get_problem({problem!r})." if isinstance(problem, str) else ""
+        raise ProblemError(f"problem must be a Problem; got {problem!r:.80}.{cure}")
+
+
+def read_seeds(seeds: Any) -> list[int]:
+    seeds = seeds.tolist() if hasattr(seeds, "tolist") else seeds
+    if isinstance(seeds, Integral) or not isinstance(seeds, Iterable) or isinstance(seeds, str):
+        return list(range(check_count("seeds", seeds, 1, MAX_SEEDS)))
+    if hasattr(seeds, "__len__"):
+        check_count("The number of seeds", len(seeds), 1, MAX_SEEDS)  # type: ignore[arg-type]
+    listed = [
+        check_count("Each seed", seed, 0, 2**63 - 1)
+        for seed, _ in zip(seeds, range(MAX_SEEDS + 1), strict=False)
+    ]
+    check_count("The number of seeds", len(listed), 1, MAX_SEEDS)
+    seed, count = Counter(listed).most_common(1)[0]
+    if count > 1:
+        raise ProblemError(
+            f"seeds repeats {seed}, which would only repeat its run. List each once."
+        )
+    return listed
+
+
+def read_points(name: str, points: Any, size: int) -> Tensor:
+    """One point, or rows of points, as [K, size]."""
+    try:
+        listed = points.detach().cpu() if isinstance(points, Tensor) else points
+        rows = torch.from_numpy(np.array(np.asarray(listed), dtype=np.float64, ndmin=1))
+    except (TypeError, ValueError, RuntimeError):
+        raise ProblemError(f"{name} must be an array of numbers; got {points!r:.80}.") from None
+    if rows.ndim == 1 and (len(rows) == size or size == 1):
+        rows = rows.reshape(-1, size)
+    if rows.ndim != 2 or rows.shape[1] != size or not len(rows):
+        raise ProblemError(
+            f"{name} must have shape [{size}] or [rows, {size}]; got {list(rows.shape)}."
+        )
+    if not rows.isfinite().all():
+        raise ProblemError(f"{name} must be finite; it holds NaN or an infinity.")
+    return rows
+
+
+def read_x0(x0: Any, problem: Problem) -> Tensor:
+    bounds = read_bounds(problem.leader.bounds, problem.leader.integer)
+    if x0 is None:
+        return torch.zeros(0, len(bounds.low), dtype=torch.float64)
+    rows = read_points("x0", x0, len(bounds.low))
+    values = rows.numpy()
+    wrong = (values < bounds.low) | (values > bounds.high) | (bounds.integer & (values % 1 != 0))
+    if wrong.any():
+        row, at = np.argwhere(wrong)[0]
+        raise ProblemError(
+            f"x0 gives variable {at} the value {values[row, at]:g}, but it must be "
+            f"{'an integer ' * int(bounds.integer[at])}within the searched bounds "
+            f"({bounds.low[at]:g}, {bounds.high[at]:g})."
+        )
+    return rows
+
+
+def read_path(name: str, path: Any) -> Path | None:
+    if path is not None and (not isinstance(path, str | os.PathLike) or not os.fspath(path)):
+        raise ProblemError(f"{name} must be a path; got {path!r}.")
+    return None if path is None else Path(path).expanduser()
+
+
+def describe(method: Method) -> dict[str, Any]:
+    """A method's settings as plain values."""
+    values = {field.name: getattr(method, field.name) for field in fields(method)}
+    return {
+        name: "a function"
+        if callable(value)
+        else list(value)
+        if isinstance(value, tuple)
+        else value
+        for name, value in values.items()
+    }

@@ -1,0 +1,115 @@
+"""The one function in front."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..errors import ProblemError
+from ..files import check_writable
+from ..problem.definition import Problem
+from ..results.history import merge
+from ..results.result import Result
+from ..settings import Method
+from .budget import Clock, catching_signals
+from .checkpoint import Checkpoint
+from .loop import BatchRun
+from .plan import Plan, make_plan
+from .request import Request, check_problem, read_path, read_seeds, read_x0
+from .watching import Audience, Callback
+
+
+def solve(
+    problem: Problem,
+    seeds: int | Sequence[int] = 30,
+    *,
+    method: str | Method = "auto",
+    stance: str = "optimistic",
+    x0: Any = None,
+    tol: float = 1e-6,
+    feasibility_tol: float = 1e-8,
+    max_evaluations: int | None = None,
+    timeout: float | None = None,
+    device: str | torch.device = "auto",
+    dtype: torch.dtype = torch.float64,
+    compile: bool = False,
+    client: Any = None,
+    logdir: str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Solve a bilevel problem from several seeds at once.
+
+    Args:
+        problem: What to solve.
+        seeds: A count (seeds 0 to n-1) or a list. A seed's random numbers are its own.
+        method: "auto", "bichea", "nested" or "gradient"; or `Bichea`, `Nested` or `Gradient`.
+        stance: Among equally good responses the follower picks the best for the leader
+            ("optimistic") or the worst ("pessimistic").
+        x0: One leader decision, or rows of them. A converged answer is no worse than the best.
+        tol: The follower gap allowed, relative to the scale of f.
+        feasibility_tol: The constraint violation allowed. Both tolerances widen for float32.
+        max_evaluations: A hard cap for each seed, over both levels and all checks.
+        timeout: In seconds.
+        device: "auto" takes CUDA, and the CPU if there is none or the functions fail there.
+        dtype: torch.float64 or torch.float32.
+        compile: Run BICHEA's generation as one compiled graph.
+        client: A Dask client, to spread the seeds over its workers.
+        logdir: A folder for TensorBoard; each run gets its own inside.
+        checkpoint: A file that keeps the run's progress; the same call resumes from it.
+        callback: Gets `stage`, `step`, `seeds` and each seed's best `x`, `y`, `F`, `f` after
+            every step, and stops the run by returning True.
+        progress: Whether to show a bar on standard error; by default, if that is a terminal.
+
+    Raises:
+        ProblemError: For a mistake in the problem or the settings.
+    """
+    check_problem(problem)
+    listed = read_seeds(seeds)
+    request = Request(
+        problem, method, stance, read_x0(x0, problem), tol, feasibility_tol,
+        max_evaluations, timeout, device, dtype, compile,
+    )  # fmt: skip
+    if callback is not None and not callable(callback):
+        raise ProblemError(f"callback must be a function of one argument; got {callback!r}.")
+    if folder := read_path("logdir", logdir):
+        check_writable("logdir", folder, folder=True)
+    clock, cluster = Clock(request.timeout), None
+    if client is not None:
+        from .cluster import Cluster
+
+        cluster = Cluster.of(client)
+    # On a cluster the named device is the workers'; the caller only checks the problem.
+    plan = make_plan(replace(request, device="auto") if cluster and device != "cpu" else request)
+    store = Checkpoint(read_path("checkpoint", checkpoint), plan, listed)
+    if not store.contents.batches:
+        store.contents.batches = plan.batches(listed, cluster.workers if cluster else None)
+
+    with (
+        catching_signals(clock),
+        Audience(plan, store, clock, folder, callback, progress) as audience,
+    ):
+        store.save()
+        if cluster:
+            results = cluster.run(request, store, clock, audience)
+        else:
+            results = _run_here(plan, store, clock, audience)
+        result = replace(merge(results), time=clock.elapsed)
+        audience.finish(result)
+    return result
+
+
+def _run_here(plan: Plan, store: Checkpoint, clock: Clock, audience: Audience) -> list[Result]:
+    batches, results = store.contents.batches, []
+    for index, seeds in enumerate(batches):
+        result = store.result_of(index)
+        if result is None:
+            own_clock, watcher = clock.share(len(batches) - index), audience.watcher(index)
+            result, final = BatchRun(plan, seeds, own_clock, watcher, store.slot(index)).run()
+            if final:
+                store.keep_result(index, result)
+        results.append(result)
+    return results

@@ -1,0 +1,152 @@
+"""Curves for TensorBoard: a run for each sector or stage, so that each has its colour."""
+
+import itertools
+import math
+import time
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import torch
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.util.tensor_util import make_tensor_proto
+
+from ..files import file_name
+from ..results.history import Block
+from ..results.result import Result
+
+EVENTS = "events.out.tfevents"
+QUANTILES = {"q25": 0.25, "median": 0.5, "q75": 0.75}
+CHARTS = {
+    "Objectives": ("F", "f", "error"),
+    "Search": ("violation", "feasible_share", "diversity", "follower_gap"),
+}
+
+
+def claim_folder(logdir: Path, name: str | None, resumed: str | None) -> Path:
+    """A new folder for a run; for a resumed run its own, emptied to be written again."""
+    if resumed and resumed == Path(resumed).name and not resumed.startswith("."):
+        for stale in (logdir / resumed).rglob(f"{EVENTS}.*.bichea"):
+            stale.unlink()
+        return logdir / resumed
+    stem = file_name(name or "problem")
+    folders = (
+        logdir / (f"{stem}-run{count}" if count > 1 else stem) for count in itertools.count(1)
+    )
+    return next(folder for folder in folders if _created(folder))
+
+
+def _created(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True)
+    except FileExistsError:
+        return False
+    return True
+
+
+class Board:
+    """Writes quartiles over the seeds. A failure to write costs the logs, never the run."""
+
+    def __init__(self, folder: Path, known_F: float | None, labels: list[str]) -> None:
+        self.folder, self.known_F, self.labels = folder, known_F, labels
+        self.last_step, self.failed = 0, False
+        self.file = f"{EVENTS}.{time.time_ns()}.bichea"
+
+    def add(self, block: Block) -> None:
+        """Steps that were added before are skipped: a batch may be run a second time."""
+        curves = dict(block.curves)
+        if self.known_F is not None:
+            curves["error"] = (curves["F"] - self.known_F).abs()
+        names = [name for names in CHARTS.values() for name in names if name in curves]
+        stacked = torch.stack([curves[name].double() for name in names], 2)
+        # TensorBoard's own quantiles would be over time; these are over the seeds.
+        ordered, valid = stacked.sort(0).values, (~stacked.isnan()).sum(0, keepdim=True)
+        places = stacked.new_tensor(list(QUANTILES.values()))[:, None, None] * (
+            valid - 1
+        ).clamp_min(0)
+        low, high = (ordered.gather(0, index.long()) for index in (places.floor(), places.ceil()))
+        rows = torch.lerp(low, high, places.frac()).permute(1, 2, 0).flatten(1).tolist()
+        tags = [f"{name}/{quantile}" for name in names for quantile in QUANTILES]
+        fresh = (
+            s for s in zip(block.labels, block.steps, rows, strict=True) if s[1] > self.last_step
+        )
+        for label, steps in itertools.groupby(fresh, lambda entry: entry[0]):
+            # Numbered, as O_F and O_f differ only in case.
+            run = f"{self.labels.index(label) + 1}_{file_name(label)}"
+            self._write(
+                run, [(step, _scalars(zip(tags, row, strict=True))) for _, step, row in steps], True
+            )
+        self.last_step = max([self.last_step, *block.steps])
+
+    def close(self, result: Result) -> None:
+        """Add the settings as hparams, with the final figures as their metrics."""
+        plain = (bool, int, float, str)
+        settings = {
+            k: v if isinstance(v, plain) else f"{v!s:.200}" for k, v in result.settings.items()
+        }
+        settings |= {
+            "method": result.method,
+            "problem": result.problem.name or "",
+            "seeds": len(result.seeds),
+        }
+        final = {
+            "final/best_F": float(result.best.F),
+            "final/median_F": float(result.F.nanmedian()),
+            "final/success_rate": float(result.success.double().mean()),
+            "final/follower_gap": float(result.best.follower_gap),
+        }
+        hparams = hparams_pb(settings, trial_id=self.folder.name)  # type: ignore[no-untyped-call]
+        self._write("", [(0, hparams), (self.last_step, _scalars(final.items()))], False)
+
+    def _write(self, run: str, summaries: list[tuple[int, Summary]], with_layout: bool) -> None:
+        if self.failed:
+            return
+        path, now = self.folder / run / self.file, time.time()
+        events = [Event(wall_time=now, step=step, summary=summary) for step, summary in summaries]
+        try:
+            if not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                layout = [Event(wall_time=now, summary=_layout(self.known_F is not None))]
+                events = [
+                    Event(wall_time=now, file_version="brain.Event:2"),
+                    *layout * with_layout,
+                    *events,
+                ]
+            with path.open("ab") as file:
+                writer = RecordWriter(file)
+                for event in events:
+                    writer.write(event.SerializeToString())
+        except OSError as error:
+            self.failed = True
+            warnings.warn(
+                f"TensorBoard logging has stopped ({error}); the run goes on.", stacklevel=2
+            )
+
+
+def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
+    summary = Summary()
+    for tag, value in values:
+        if math.isfinite(value):
+            summary.value.add(tag=tag, simple_value=value)
+    return summary
+
+
+def _layout(with_error: bool) -> Summary:
+    """For the Custom Scalars tab: each median inside its quartile band."""
+    layout = layout_pb2.Layout()
+    for title, names in CHARTS.items():
+        category = layout.category.add(title=title)
+        for name in (name for name in names if with_error or name != "error"):
+            series = category.chart.add(title=name).margin.series
+            series.add(value=f"{name}/median", lower=f"{name}/q25", upper=f"{name}/q75")
+    summary = Summary()
+    summary.value.add(
+        tag=metadata.CONFIG_SUMMARY_TAG,
+        metadata=metadata.create_summary_metadata(),
+        tensor=make_tensor_proto(layout.SerializeToString()),
+    )
+    return summary

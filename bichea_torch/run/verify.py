@@ -1,0 +1,75 @@
+"""Judging given points, whichever solver found them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError, check_count, check_number
+from ..methods import verification
+from ..operators.streams import Streams
+from ..problem.definition import Problem
+from ..problem.meter import Meter
+from .devices import place
+from .plan import checks_by_gradient
+from .recorder import for_the_user
+from .request import check_problem, read_points
+
+FEASIBILITY_TOL = 1e-8
+MAX_EFFORT = 10_000
+STARTS_AT_ONCE = 2**12  # rows times effort
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """One row for each point.
+
+    Attributes:
+        follower_gap: How much better the follower could do at x; NaN if it has no feasible y.
+        violation: The given point's largest violation, of constraints, bounds or integers.
+        y: The best response found.
+    """
+
+    follower_gap: Tensor
+    violation: Tensor
+    y: Tensor
+
+
+def verify(
+    problem: Problem,
+    x: Any,
+    y: Any,
+    *,
+    effort: float = 1,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+) -> Verification:
+    """Search afresh for a better response than y at x, for one point or rows of points.
+
+    A gap is proof that y is not the follower's best. No gap is evidence only, which grows with
+    `effort`: it multiplies the number of starts.
+    """
+    check_problem(problem)
+    effort = check_number("effort", effort, 0, MAX_EFFORT + 1, closed=False)
+    seed = check_count("seed", seed, 0, 2**63 - 1)
+    model = place(problem, device, torch.float64)
+    xs, ys = read_points("x", x, model.nx), read_points("y", y, model.ny)
+    if len(xs) != len(ys):
+        raise ProblemError(f"x has {len(xs)} rows and y has {len(ys)}; give one y for each x.")
+    by_gradient, parts = checks_by_gradient(model), []
+    tolerance = max(FEASIBILITY_TOL, model.precision.least_feasibility_tol)
+    rows = max(1, int(STARTS_AT_ONCE / (max(1.0, effort) * model.ny)))
+    for own_x, own_y in zip(
+        xs.to(model.device).split(rows), ys.to(model.device).split(rows), strict=True
+    ):
+        meter = Meter(model, torch.zeros(2, len(own_x), dtype=torch.int64, device=model.device))
+        streams = Streams.of([seed] * len(own_x), model.device, model.dtype).at("verify")
+        with model.mode(by_gradient):
+            verdict = verification.judge(meter, own_x, own_y)
+            parts.append(
+                verification.search(meter, own_x, verdict, streams, tolerance, by_gradient, effort)
+            )
+    found = parts[0].join(*parts[1:], dim=0)
+    values = {"follower_gap": found.gap, "violation": found.violation, "y": found.response}
+    return Verification(**for_the_user(model, values))
