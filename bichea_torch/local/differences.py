@@ -48,8 +48,7 @@ class Stencil:
         `reach` is the distance over which the objective changes by its own magnitude.
         """
         natural = (z.abs() + 1).minimum(self.width)
-        extent = torch.where(self.program.domain.bounded, self.width, natural)
-        return natural.maximum(reach.minimum(self.longest * extent))
+        return natural.maximum(reach.minimum(self.longest * self.width))
 
     def offsets(self, z: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
         """Two offsets along each axis: either side of z, or both inwards beside a bound."""

@@ -48,7 +48,7 @@ def direct_search(
     offspring = 12 + 2 * n
     z, values, finished = found.z.clone(), found.values.clone(), found.finished.clone()
     origin = z[rows]
-    unit = torch.where(program.domain.bounded, high - low, 10 * (origin.abs() + 1))
+    unit = program.domain.extent(origin)
     normal = Distribution.around(
         torch.zeros_like(origin), torch.full_like(origin[:, 0], FIRST_WIDTH)
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..rows import Rows
 
-FIRST_STIFFNESS = 100.0  # times the objective's spread, over a constraint's size squared
+FIRST_STIFFNESS = 10.0  # times the objective's spread, over a constraint's size squared
 # A penalty grows by this factor whenever its constraint's error fails to shrink by as much.
 GROWTH = 8.0
 MAX_GROWTH = 1e9

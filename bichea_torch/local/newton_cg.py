@@ -16,6 +16,7 @@ Objective = Callable[[Tensor, Tensor], Tensor]
 PROBES = 4  # random ±1 products, whose root mean square estimates the Hessian's row norms
 CG_ITERATIONS = 400
 FORCING = 0.02  # the share of the gradient that an inner solve may leave
+FACES = 6  # times that a step may be solved again, with more variables at their bounds
 BACKTRACKS = 16
 ARMIJO = 1e-4
 PATIENCE = 3  # iterations that gain no more than rounding, before a row stops
@@ -102,13 +103,22 @@ class Curvature:
 
 
 def newton_cg(
-    objective: Objective, start: Tensor, region: Region, magnitude: Tensor, iterations: int
+    objective: Objective,
+    start: Tensor,
+    region: Region,
+    magnitude: Tensor,
+    iterations: int,
+    reduction: Tensor | float = 0,
 ) -> tuple[Tensor, Tensor]:
-    """A local minimum [B, n] for each row, and whether its search finished."""
+    """A local minimum [B, n] for each row, and whether its search finished.
+
+    A row also stops, unfinished, once its gradient has fallen to `reduction` of its first.
+    """
     precision, z = region.precision, start.clone()
     rows = torch.arange(len(z), device=z.device)
     idle, finished = torch.zeros_like(rows), torch.zeros_like(rows, dtype=torch.bool)
-    for _ in range(iterations):
+    goal = torch.zeros_like(magnitude)
+    for iteration in range(iterations):
         if not len(rows):
             break
         here = z[rows]
@@ -122,11 +132,12 @@ def newton_cg(
         curvature = Curvature(graph, leaf, free, region)
         # The ridge keeps a step inside the box where there is no curvature, and then vanishes.
         ridge = (gradient.abs() + precision.eps * size[:, None] / region.span) / region.span
-        tolerance = precision.tie * region.length(here)
-        moving = ((gradient * free).abs() > tolerance * (curvature.diagonal + ridge)).any(1)
-        moving &= value < precision.huge
-        step = curvature.solve(-gradient * moving[:, None], ridge, FORCING, tolerance / 10)
-        finished[rows[~moving]] = True
+        tolerance = 64 * precision.eps * region.length(here)
+        error = ((gradient * free).abs() / (tolerance * (curvature.diagonal + ridge))).amax(1)
+        goal = goal if iteration else reduction * error
+        finished[rows] = (error <= 1) | (value >= precision.huge)
+        moving = ~finished[rows] & (error > goal[rows])
+        step = _step(curvature, here, gradient * moving[:, None], ridge, tolerance / 10, region)
         going = indices(moving)
         rows, rounding = rows[going], 16 * precision.eps * size[going]
         at = here[going], value[going], gradient[going], step[going]
@@ -135,6 +146,26 @@ def newton_cg(
         finished[rows] = idle[rows] >= PATIENCE
         rows = rows[~finished[rows]]
     return z, finished
+
+
+def _step(
+    curvature: Curvature, z: Tensor, gradient: Tensor, ridge: Tensor, floor: Tensor, region: Region
+) -> Tensor:
+    """A Newton step that respects the bounds it runs into.
+
+    Cutting a step off at the bounds spoils it where variables are coupled. So those that
+    reach a bound are held there, and the others are solved for again.
+    """
+    step = plain = curvature.solve(-gradient, ridge, FORCING, floor)
+    for _ in range(FACES):
+        inside = (z + step).clamp(region.low, region.high)
+        stopped = (inside != z + step) & (curvature.free > 0)
+        if not stopped.any():
+            break
+        step, curvature.free = torch.where(stopped, inside - z, step), curvature.free * ~stopped
+        target = (-gradient - curvature(step) - ridge * step) * stopped.any(1, keepdim=True)
+        step = step + curvature.solve(target, ridge, FORCING, floor)
+    return torch.where(_dot(step, gradient) < 0, step, plain)
 
 
 def _backtrack(

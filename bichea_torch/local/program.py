@@ -29,6 +29,10 @@ class Domain:
         bounded = ~(box.open_low | box.open_high)
         return Domain(*(tensor[box.continuous] for tensor in (box.low, box.high, bounded)))
 
+    def extent(self, z: Tensor) -> Tensor:
+        """Each variable's range; for an unbounded one, a length that suits its value."""
+        return torch.where(self.bounded, self.high - self.low, 3 * z.abs() + 3)
+
 
 @dataclass(frozen=True)
 class Program:

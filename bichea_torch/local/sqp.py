@@ -1,26 +1,20 @@
 """Finite-difference Newton SQP on every row of a batch; finished rows are dropped."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..problem.model import violations
-from ..rows import Rows, indices, select, take
+from ..rows import Rows, indices, select
 from .curvature import convexify, is_flat
-from .differences import Derivatives, Evaluate, Stencil
+from .differences import Evaluate, Stencil
+from .line_search import line_search
 from .program import Program
-from .qp import solve_qp
+from .qp import QpSolution, solve_qp
+from .quadratic import Origin, Quadratic, quadratic
 
-# Tried when the Newton step gains more than its model said; 3 is exact for a quartic.
-LONGER = (2.0, 3.0, 16.0)
-SHORTER = (0.5, 0.15, 0.02)
-# The range of actual over predicted gain within which the Newton step is taken as it is.
-TRUSTED_GAIN = (0.4, 1.1)
-# A variable is rescaled if its curvature, over its range, exceeds the objective by this much.
-STIFFNESS_LIMIT = 1e4
+PATIENCE = 3  # accepted steps that gain next to nothing, before a row stops
 # A normalized multiplier this large means that the linearized constraints conflict.
 CONFLICT = 1e4
 SADDLE_STEP = 0.02  # of the box
@@ -64,23 +58,8 @@ class _Iterate(Rows):
     penalty: Tensor  # [b, m]: the weights of the violations in the merit
     radius: Tensor  # [b]: the longest step, as a share of the box
     kicked: Tensor  # [b]: it has tried to leave a saddle
+    idle: Tensor  # [b]: its latest steps that gained next to nothing
     slopes: Tensor  # [b, e, n]: of the by-products
-
-
-class _Model(NamedTuple):
-    """The quadratic model in scaled variables, its objective and constraints normalized."""
-
-    scale: Tensor  # [b, n]: of the variables
-    size: Tensor  # [b]: of the objective
-    norms: Tensor  # [b, m]: of the constraints
-    gradient: Tensor
-    hessian: Tensor
-    normals: Tensor
-    values: Tensor
-    fuzz: Tensor  # [b]: the Hessian's rounding error
-    rounding: Tensor  # [b, 1 + m]: the values' rounding errors
-    reach: Tensor
-    inert: Tensor | None  # [b, m]: violated, and no variable changes that
 
 
 def minimize(
@@ -111,6 +90,7 @@ def minimize(
         penalty=start.new_zeros(count, m),
         radius=start.new_ones(count),
         kicked=no,
+        idle=torch.zeros_like(rows),
         slopes=start.new_zeros(count, values.shape[1] - 1 - m, n),
     )  # fmt: skip
     solver = _Solver(program)
@@ -124,7 +104,6 @@ class _Solver:
         self.program, self.precision = program, program.precision
         self.stencil = Stencil(program)
         self.m = program.equality.shape[1]
-        self.lengths = program.domain.low.new_tensor([SHORTER, LONGER])
 
     def run(self, at: _Iterate, iterations: int) -> Minimum:
         ended, rows = [], []
@@ -155,154 +134,92 @@ class _Solver:
 
         return evaluate
 
-    def _iterate(self, at: _Iterate) -> tuple[_Iterate, Tensor, _Model]:
-        stencil, precision, m = self.stencil, self.precision, self.m
+    def _iterate(self, at: _Iterate) -> tuple[_Iterate, Tensor, Quadratic]:
+        stencil, precision = self.stencil, self.precision
         length = stencil.length(at.z, at.hint.reach)
         weights = torch.nn.functional.pad(-at.hint.multipliers, (1, 0), value=1)
         found = stencil.measure(
             self._evaluator(at, at.slopes), at.z, at.values, weights, length, at.hint.cross
         )
-        model = self._model(at, found, weights)
+        point = Origin(at.z, at.values, at.equality, at.magnitude)
+        model = quadratic(self.program, point, found, weights)
+        qp, convex, kicked = self._direction(at, model)
+        multipliers, penalty, conflict = self._prices(at, model, qp.multipliers)
+
+        share = vector_norm(qp.step * model.scale / stencil.width, torch.inf, dim=1)
+        step = qp.step * (at.radius / share).clamp_max_(1)[:, None]
+        slopes = found.slopes[:, 1 + self.m :]
+        taken = line_search(
+            self.program,
+            self._evaluator(at, slopes),
+            point,
+            model,
+            convex,
+            step,
+            penalty,
+            qp.working,
+        )
+        moved = (taken.factor > 0) & ~found.broken
+        size = vector_norm(step * model.scale / length.minimum(stencil.width), torch.inf, dim=1)
+        # A small step proves little if it was rejected: an error in y may be first order in F.
+        done = (moved & (share <= at.radius) & (size < precision.step)) | (
+            size < 1e-3 * precision.step
+        )
+        futile = taken.gain <= taken.rounding + precision.tie / 10 * at.magnitude
+        idle = (at.idle + moved) * futile
+        done |= (idle >= PATIENCE) | (futile & moved & (size < 100 * precision.step))
+        if self.m:  # no step meets the constraints, and the last one came no closer
+            done |= conflict & (taken.gain < 0.02 * taken.infeasibility)
+        # Derivatives from a difference step that was lost in rounding prove nothing.
+        blind = (stencil.length(at.z, model.reach) > 30 * length).any(1)
+        radius = share.minimum(at.radius) * torch.where(moved, 8 * taken.factor, 1 / 128)
+        following = _Iterate(
+            at.row, select(moved, taken.z, at.z), select(moved, taken.values, at.values),
+            Hint(multipliers, found.cross, model.reach), at.equality, at.magnitude, qp.working,
+            penalty, (radius + blind).clamp_min_(precision.eps), kicked, idle, slopes,
+        )  # fmt: skip
+        return following, (done & ~blind) | found.broken, model
+
+    def _direction(self, at: _Iterate, model: Quadratic) -> tuple[QpSolution, Tensor, Tensor]:
+        """The QP's solution, the convex Hessian that it used, and which rows have been kicked."""
+        stencil, precision = self.stencil, self.precision
         ridge = (precision.ridge * vector_norm(model.gradient, dim=1) + model.fuzz).clamp_max_(1)
         convex, escape = convexify(
-            model.hessian,
-            ridge[:, None, None] * stencil.axes,
-            model.normals,
-            at.working != 0,
-            precision.flatness,
-        )
-        unit = model.size[:, None] / model.norms  # of the multipliers
+            model.hessian, ridge[:, None, None] * stencil.axes, model.normals, at.working != 0, precision.flatness
+        )  # fmt: skip
         qp = solve_qp(
             convex, model.gradient, model.normals, model.values, at.equality,
             (stencil.low - at.z) / model.scale, (stencil.high - at.z) / model.scale,
-            at.working, (at.hint.multipliers / unit).clamp(-10, 10), precision.softness,
+            at.working, (at.hint.multipliers / model.price).clamp_(-CONFLICT, CONFLICT), precision.softness,
         )  # fmt: skip
-        multipliers, penalty = qp.multipliers, at.penalty
-        if m:
-            conflict = (multipliers.abs() > CONFLICT).any(1, keepdim=True)
-            penalty = ((2 * multipliers.abs() + 1e-6) * unit).maximum(
-                penalty.minimum(10 * unit) / 2
-            )
-            penalty = torch.where(conflict, 100 * CONFLICT * unit, penalty) * ~model.inert
-            multipliers = multipliers * unit * ~conflict
+        if escape is None:
+            return qp, convex, at.kicked
+        # A warm start sits on a saddle when the solution bifurcates.
+        resting = vector_norm(qp.step, torch.inf, dim=1) < 100 * precision.step
+        kick = resting & ~at.kicked & (escape != 0).any(1)
+        inwards = 1 - 2 * ((escape * qp.working[:, : stencil.size]).sum(1, keepdim=True) > 0)
+        step = select(kick, SADDLE_STEP * escape * inwards, qp.step)
+        return qp._replace(step=step), convex, at.kicked | kick
 
-        step, kicked = qp.step, at.kicked
-        if escape is not None:  # a warm start sits on a saddle when the solution bifurcates
-            resting = vector_norm(step, torch.inf, dim=1) < 10 * precision.step
-            kick = resting & ~kicked & (escape != 0).any(1)
-            inwards = 1 - 2 * ((escape * qp.working[:, : stencil.size]).sum(1, keepdim=True) > 0)
-            step, kicked = select(kick, SADDLE_STEP * escape * inwards, step), kicked | kick
-        share = vector_norm(step * model.scale / stencil.width, torch.inf, dim=1)
-        whole = share <= at.radius
-        step = step * (at.radius / share).clamp_max_(1)[:, None]
-        share = share.minimum(at.radius)
+    def _prices(
+        self, at: _Iterate, model: Quadratic, duals: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The multipliers, the merit's penalties, and whether the constraints conflict."""
+        if model.inert is None:
+            return duals, at.penalty, at.kicked
+        conflict = (duals.abs() > CONFLICT).any(1, keepdim=True)
+        remembered = at.penalty.minimum(10 * model.price) / 2
+        penalty = ((2 * duals.abs() + 1e-6) * model.price).maximum(remembered)
+        penalty = torch.where(conflict, 100 * CONFLICT * model.price, penalty) * ~model.inert
+        return duals * model.price * ~conflict, penalty, conflict[:, 0]
 
-        slopes = found.slopes[:, 1 + m :]
-        z, values, factor, negligible = self._line_search(
-            at, self._evaluator(at, slopes), model, convex, step, penalty, qp.working
-        )
-        moved = (factor > 0) & ~found.broken
-        size = vector_norm(step * model.scale / length.minimum(stencil.width), torch.inf, dim=1)
-        done = (moved & whole & (size < precision.step)) | (size < 1e-3 * precision.step)
-        done |= negligible & (size < 100 * precision.step)
-        # Derivatives from a step that was lost in rounding prove nothing.
-        done &= (stencil.length(at.z, model.reach) < 30 * length).all(1)
-        following = _Iterate(
-            at.row, select(moved, z, at.z), select(moved, values, at.values),
-            Hint(multipliers, found.cross, model.reach), at.equality, at.magnitude, qp.working,
-            penalty, share * torch.where(moved, 8 * factor, 1 / 128), kicked, slopes,
-        )  # fmt: skip
-        return following, done | found.broken, model
-
-    def _model(self, at: _Iterate, found: Derivatives, weights: Tensor) -> _Model:
-        used, noise = 1 + self.m, self.program.noise
-        slopes, bends = found.slopes[:, :used], found.bends[:, :used]
-        sizes = at.values[:, :used].abs()
-        magnitude = (sizes[:, 0] + at.magnitude)[:, None]
-        bend = (bends * weights[..., None]).sum(1)
-        slope = (slopes * weights[..., None]).abs().sum(1)
-        bend_length = (magnitude / bend.abs()).sqrt()
-        reach = 1 / (slope / magnitude + 1 / bend_length)
-        scale = (STIFFNESS_LIMIT**0.5 * bend_length).minimum(self.stencil.width)
-        scaled = slopes * scale[:, None]
-        hessian = (found.cross + torch.diag_embed(bend)) * (scale[:, :, None] * scale[:, None])
-        size = vector_norm(scaled[:, 0], dim=1) + vector_norm(hessian, dim=(1, 2))
-        size = size + noise * magnitude[:, 0]
-        rounding = noise * (sizes + (slopes * at.z[:, None]).abs().sum(2))
-        blur = (scale / found.step).amax(1) ** 2 * noise * sizes[:, 0] / size
-        normals, values, norms, inert = scaled[:, 1:], at.values[:, 1:used], sizes[:, 1:], None
-        if self.m:
-            steepness = vector_norm(normals, dim=2)
-            curved = vector_norm(bends[:, 1:] * (scale * scale)[:, None], dim=2)
-            norms = steepness + 1e-6 * curved + 1e-9 * norms
-            norms = torch.where(norms > 0, norms, 1)
-            inert = (steepness == 0) & (violations(values, at.equality) > 0)
-            # Aim inside by the rounding error, which in large units exceeds any tolerance.
-            values = (values - rounding[:, 1:] * ~at.equality) / norms * ~inert
-            normals = normals / norms[..., None]
-        return _Model(
-            scale, size, norms, scaled[:, 0] / size[:, None], hessian / size[:, None, None],
-            normals, values, self.precision.softness + blur, rounding, reach, inert,
-        )  # fmt: skip
-
-    def _line_search(
-        self,
-        at: _Iterate,
-        evaluate: Evaluate,
-        model: _Model,
-        convex: Tensor,
-        step: Tensor,
-        penalty: Tensor,
-        working: Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The point, its values, the multiple of the step (0: none) and whether it gained nothing."""
-        low, high, used = self.stencil.low, self.stencil.high, 1 + self.m
-
-        def merit(values: Tensor, equality: Tensor, weights: Tensor) -> Tensor:
-            if not self.m:
-                return values[..., 0]
-            return values[..., 0] + (violations(values[..., 1:used], equality) * weights).sum(-1)
-
-        move = step * model.scale
-        z = (at.z + move).clamp_(low, high)
-        values = evaluate(None, z[:, None])[:, 0]
-        before = merit(at.values, at.equality, penalty)
-        gain = before - merit(values, at.equality, penalty)
-        slope = model.gradient + (convex * step[:, None]).sum(2) / 2
-        predicted = before - at.values[:, 0] - model.size * (slope * step).sum(1)
-        forgiven = model.rounding[:, 0] + self.program.noise * at.magnitude
-        if self.m:
-            # A short step along a curved constraint leaves it by the square of its length.
-            square = (step * step).sum(1, keepdim=True)
-            curved = 100 * square * (square < 0.1 * self.precision.difference)
-            drift = violations(values[:, 1:used], at.equality).minimum(curved * model.norms)
-            give = self.precision.softness * model.norms + 2 * model.rounding[:, 1:] + drift
-            forgiven = forgiven + (penalty * give * working[:, self.stencil.size :]).sum(1)
-        negligible = gain.abs() <= 2 * forgiven
-        factor = (gain >= -forgiven).to(z.dtype)
-        longer = gain - forgiven > TRUSTED_GAIN[1] * predicted.relu()
-        doubtful = indices(longer | (gain + forgiven < TRUSTED_GAIN[0] * predicted.relu()))
-        if len(doubtful):
-            factors = self.lengths[longer[doubtful].long()]
-            points = (at.z[doubtful, None] + factors[..., None] * move[doubtful, None]).clamp_(
-                low, high
-            )
-            tried = evaluate(doubtful, points)
-            lowest, best = merit(tried, at.equality[doubtful, None], penalty[doubtful, None]).min(1)
-            wins = indices(before[doubtful] - lowest > (gain + forgiven)[doubtful].relu())
-            rows, best = doubtful[wins], best[wins]
-            z[rows], factor[rows] = points[wins, best], factors[wins, best]
-            values = values.index_copy(0, rows, take(tried[wins], best))
-            negligible[rows] = False
-        return z, values, factor, negligible
-
-    def _conclude(self, at: _Iterate, done: Tensor, model: _Model, rows: Tensor) -> Minimum:
+    def _conclude(self, at: _Iterate, done: Tensor, model: Quadratic, rows: Tensor) -> Minimum:
         def own(tensor: Tensor) -> Tensor:
             return tensor.index_select(0, rows)
 
         hint, normals, force = at.hint.rows(rows), own(model.normals), own(model.gradient)
         if self.m:
-            multipliers = hint.multipliers * own(model.norms) / own(model.size)[:, None]
+            multipliers = hint.multipliers / own(model.price)
             force = torch.cat([force - (multipliers[..., None] * normals).sum(1), multipliers], 1)
         pressed = (own(at.working) != 0) & (force.abs() > 100 * self.precision.tie)
         pressed[:, self.stencil.size :] |= own(at.equality)

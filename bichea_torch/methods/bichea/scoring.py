@@ -95,7 +95,7 @@ class Scorer:
         value = value.nan_to_num(torch.inf, torch.inf, torch.inf)
         F, f = (scores.F, value) if level else (value, scores.f)
         infeasible = scores.violated > 0
-        newly_broken = broken & ~(infeasible & (scores.F >= huge))
+        newly_broken = broken & ~(infeasible & (huge <= scores.F))
         F = torch.where(infeasible, scores.F, F)
         F = torch.where(newly_broken, scores.F * infeasible + huge, F)
         return Scores(scores.violated + newly_broken, F, f, scores.satisfied)

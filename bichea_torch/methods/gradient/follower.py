@@ -13,8 +13,10 @@ from ...rows import Rows, indices
 from ..scales import Feasibility
 
 NEWTON_ITERATIONS = 150
-MULTIPLIER_ROUNDS = 25
+MULTIPLIER_ROUNDS = 30
 ADJOINT_ROUNDS = 12
+# While the multipliers are still wrong, a round need only reduce its gradient to this share.
+ROUGH_REDUCTION = 1e-3
 
 # A term [b] that rows [b] add to the follower's objective at x, y.
 Term = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -58,21 +60,30 @@ class Follower:
         y, finished = y.clone(), torch.zeros_like(seat, dtype=torch.bool)
         values = y.new_zeros(len(y), 1 + self.player.constraints)
         rows = torch.arange(len(y), device=y.device)
+        met = torch.full_like(finished, not self.player.constraints)
         for _ in range(MULTIPLIER_ROUNDS):
             if not len(rows):
                 break
             own = prices.rows(rows)
-            y[rows], ended = self._descend(seat, x, y, rows, own, tilt)
+            y[rows], ended = self._descend(seat, x, y, rows, own, tilt, ROUGH_REDUCTION * ~met)
             values[rows] = found = self.values(seat[rows], x[rows], y[rows])
+            gave_up = (met & ~ended) | own.exhausted() | (found[:, 0] >= self.model.precision.huge)
             met = (own.residual(found, equality).abs() <= tolerance).all(1)
             finished[rows] = ended & met
-            going = indices(~met & ~own.exhausted() & (found[:, 0] < self.model.precision.huge))
-            rows = rows[going]
+            going = indices(~finished[rows] & ~gave_up)
+            rows, met = rows[going], met[going]
             prices = prices.put(rows, own.updated(found, equality, tolerance).rows(going))
         return Response(y, values[:, 0], self.feasibility.total(values), finished, prices)
 
     def _descend(
-        self, seat: Tensor, x: Tensor, y: Tensor, rows: Tensor, prices: Prices, tilt: Term | None
+        self,
+        seat: Tensor,
+        x: Tensor,
+        y: Tensor,
+        rows: Tensor,
+        prices: Prices,
+        tilt: Term | None,
+        reduction: Tensor,
     ) -> tuple[Tensor, Tensor]:
         def objective(some: Tensor, point: Tensor) -> Tensor:
             own = rows[some]
@@ -81,7 +92,7 @@ class Follower:
             return merit if tilt is None else merit + tilt(own, x[own], point)
 
         magnitude = self.spread[seat[rows]].clamp_max(1)
-        return newton_cg(objective, y[rows], self.region, magnitude, NEWTON_ITERATIONS)
+        return newton_cg(objective, y[rows], self.region, magnitude, NEWTON_ITERATIONS, reduction)
 
     def pull_back(
         self, seat: Tensor, x: Tensor, response: Response, pull: Tensor, tilt: Term | None = None

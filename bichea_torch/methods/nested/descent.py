@@ -1,5 +1,7 @@
 """The follower's local search at given leader decisions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,7 +17,7 @@ from ...problem.meter import Meter
 from ...rows import Rows, indices
 from ..scales import Feasibility, scale_of
 
-ITERATIONS = 40
+ITERATIONS = 60
 # The integer neighbours that one move looks at; fewer where each needs a continuous search.
 NEIGHBOURS, MIXED_NEIGHBOURS = 400, 27
 LATTICE_MOVES = 200
@@ -58,9 +60,19 @@ class Descent:
         self.box = box = model.follower.box
         self.feasibility = Feasibility(model.follower, feasibility_tol, model.precision)
         self.domain = Domain.of(box)
+        self.iterations = ITERATIONS
         self.lattice = None
         if len(box.discrete):
             self.lattice = Lattice(box, MIXED_NEIGHBOURS if len(box.continuous) else NEIGHBOURS)
+
+    @contextmanager
+    def limited(self, iterations: int) -> Iterator[None]:
+        """Within, a search that needs more Newton steps counts as unfinished."""
+        before, self.iterations = self.iterations, iterations
+        try:
+            yield
+        finally:
+            self.iterations = before
 
     def tie_margin(self, seat: Tensor, f: Tensor) -> Tensor:
         """How far above f [B] a value still ties with it."""
@@ -94,7 +106,7 @@ class Descent:
     ) -> Minimum:
         """Newton steps, and then a direct search for the seeds that need one."""
         hint = self.terrain.hint.rows(seat) if hinted else None
-        found = minimize(program, movable(self.box, y), ITERATIONS, hint)
+        found = minimize(program, movable(self.box, y), self.iterations, hint)
         rough = indices(self.terrain.rough[seat])
         if not len(rough):
             return found

@@ -14,6 +14,7 @@ from .response import Candidate, Responder
 # Clones of the best member, along differences of members scaled over this many decades.
 # Without them a stagnant population passes for a converged one.
 SCALED_CLONES, DECADES = 4, 6
+FOLLOWER_ITERATIONS = 20
 EDGE_CLONES = 2  # sent towards the faces of the box
 
 
@@ -30,7 +31,8 @@ def evaluate(responder: Responder, seat: Tensor, x: Tensor, members: Candidate) 
     diagonal += responder.model.precision.step * diagonal.mean(1, keepdim=True)
     trend = offsets.mT @ torch.linalg.solve_ex(gram, members.y - centre.y[:, None])[0]
     guess = nearest.y + ((x - nearest.x) / span @ trend).nan_to_num(0, 0, 0)
-    return responder.respond(seat, x, nearest.y, guess)
+    with responder.descent.limited(FOLLOWER_ITERATIONS):
+        return responder.respond(seat, x, nearest.y, guess)
 
 
 def admit(members: Candidate, newcomers: Candidate, box: Box) -> Candidate:

@@ -112,7 +112,7 @@ class _Pieces:
         at = self.start.x[:, None], self.start.y[:, None], self.multipliers[:, None]
         slack, force = (tensor[:, 0] for tensor in self.conditions(rows, *at))
         fixed = torch.nn.functional.pad(self.model.follower.equality, (0, self.stencil.size))
-        active = (slack < force.abs().clamp_max(self.model.precision.step)) | fixed
+        active = (slack < self.model.precision.step) | fixed
         closeness = torch.where(fixed, torch.inf, torch.where(active, force, slack).abs())
         nearest = order(closeness)[:, :BORDERS]
         close = take(closeness, nearest) < NEAR_BORDER

@@ -11,6 +11,8 @@ BASE_ITERATIONS = 8
 # A response is itself the end of a search, so its values are coarser than rounding.
 COARSENESS = 10.0
 STALENESS = 0.02
+# A batch waits for its slowest row; a step too long for this many just gets shortened.
+FOLLOWER_ITERATIONS = 10
 
 
 def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
@@ -37,7 +39,8 @@ def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
             if x.shape[1] > max(3, 2 * n):  # a stencil: so close that the guess needs no test
                 warm, guess = guess, None
                 latest[rows] = warm[:, 0]
-        return packed(responder.respond(seat[rows], x, warm, guess, rivals=False))
+        with responder.descent.limited(FOLLOWER_ITERATIONS):
+            return packed(responder.respond(seat[rows], x, warm, guess, rivals=False))
 
     program = Program(
         function,
@@ -57,4 +60,4 @@ def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
         leader,
         responder.ties.feasibility.penalty(leader),
     )
-    return polished.where(polished.F < model.precision.huge, start)
+    return polished.where(model.precision.huge > polished.F, start)

@@ -1,0 +1,1 @@
+"""Parts of the benchmarks. The tests use the references here as independent truth."""

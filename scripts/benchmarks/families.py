@@ -1,0 +1,186 @@
+"""Seeded families of problems whose answer is known without our solvers."""
+
+import itertools
+
+import numpy as np
+import torch
+from scipy.optimize import linprog, minimize
+
+import bichea_torch as bt
+
+
+def _joined(x, y):
+    return torch.cat([x, y], -1)
+
+
+def _quadratic(hessian, gradient):
+    hessian, gradient = torch.tensor(hessian), torch.tensor(gradient)
+
+    def function(x, y):
+        z = _joined(x, y)
+        return ((z @ hessian.to(z) / 2 + gradient.to(z)) * z).sum(-1)
+
+    return function
+
+
+def _affine(matrix, offset):
+    matrix, offset = torch.tensor(matrix), torch.tensor(offset)
+    return lambda x, y: _joined(x, y) @ matrix.to(x).T + offset.to(x)
+
+
+def linear_quadratic(seed):
+    """A problem in [0, 10] with linear constraints; each objective is linear or convex quadratic.
+
+    Its optimum is the best over all the follower's active sets, or None if it is infeasible.
+    """
+    random = np.random.default_rng(seed)
+    nx, ny, m = random.integers(1, 4), random.integers(1, 4), random.integers(2, 6)
+    size, inside = nx + ny, random.uniform(2, 8, nx + ny)
+
+    def objective(quadratic):
+        root = random.normal(size=(size, size))
+        hessian = (root @ root.T / size + 0.1 * np.eye(size)) * quadratic
+        return hessian, 3 * random.normal(size=size) - hessian @ random.uniform(0, 10, size)
+
+    def constraints(count):
+        matrix = random.normal(size=(count, size))
+        return matrix, random.uniform(0.5, 5, count) - matrix @ inside
+
+    leader, follower = objective(seed % 2), objective(seed // 2 % 2)
+    G, g = constraints(random.integers(0, 3)), constraints(m)
+    best = _best_over_active_sets(nx, ny, leader, follower, G, g)
+    return bt.Problem(
+        bt.Level(_quadratic(*leader), [(0, 10)] * nx, ge=_affine(*G) if len(G[1]) else None),
+        bt.Level(_quadratic(*follower), [(0, 10)] * ny, ge=_affine(*g)),
+        name=f"LQ{seed}",
+        known_optimum=None if best == np.inf else bt.Optimum(best),
+    )
+
+
+def _best_over_active_sets(nx, ny, leader, follower, G, g):
+    """On each active set, the follower's KKT conditions leave a convex problem in x, y and λ."""
+    size, unit = nx + ny, np.eye(nx + ny)
+    rows = np.vstack([g[0], unit[nx:], -unit[nx:]])
+    offsets = np.concatenate([g[1], np.zeros(ny), np.full(ny, 10.0)])
+    every, slack = np.vstack([g[0], G[0]]), np.concatenate([g[1], G[1]])
+    best = np.inf
+    for count in range(ny + 1):
+        for active in map(list, itertools.combinations(range(len(rows)), count)):
+            if count and np.linalg.matrix_rank(rows[active, nx:]) < count:
+                continue
+            equal = np.block(
+                [[follower[0][nx:], -rows[active, nx:].T], [rows[active], np.zeros((count, count))]]
+            )
+            target = -np.concatenate([follower[1][nx:], offsets[active]])
+            above = np.hstack([every, np.zeros((len(every), count))])
+            bounds = [(0, 10)] * size + [(0, None)] * count
+            cost = np.concatenate([leader[1], np.zeros(count)])
+            vertex = linprog(cost, -above, slack, equal, target, bounds)
+            if vertex.status == 0:
+                best = min(
+                    best, _convex_minimum(leader, vertex.x, equal, target, above, slack, bounds)
+                )
+    return best
+
+
+def _convex_minimum(leader, start, equal, target, above, slack, bounds):
+    hessian, gradient = (np.pad(part, (0, len(start) - len(part))) for part in leader)
+
+    def value(u):
+        return u @ hessian @ u / 2 + gradient @ u
+
+    if not hessian.any():
+        return value(start)
+    moving = np.abs(above - above @ np.linalg.pinv(equal) @ equal).max(1) > 1e-9
+    conditions = [
+        {"type": "eq", "fun": lambda u: equal @ u - target, "jac": lambda u: equal},
+        {
+            "type": "ineq",
+            "fun": lambda u: (above @ u + slack)[moving],
+            "jac": lambda u: above[moving],
+        },
+    ]
+    found = minimize(
+        value, start, jac=lambda u: hessian @ u + gradient, bounds=bounds,
+        constraints=conditions, method="SLSQP", options={"ftol": 1e-13, "maxiter": 300},
+    )  # fmt: skip
+    error = max(np.abs(equal @ found.x - target).max(), -(above @ found.x + slack).min())
+    return min(value(start), found.fun if error < 1e-7 else np.inf)
+
+
+def integer(seed):
+    """Integers at both levels, with whole coefficients so that ties occur; solved by enumeration."""
+    random = np.random.default_rng(seed)
+    nx, ny, top = (
+        int(random.integers(1, 4)),
+        int(random.integers(1, 4)),
+        int(random.integers(4, 10)),
+    )
+    size = nx + ny
+
+    def objective():
+        root = random.integers(-1, 2, (size, size)) * random.integers(0, 2)
+        return _quadratic(
+            (root + root.T).astype(float), random.integers(-9, 10, size).astype(float)
+        )
+
+    matrix = random.integers(-5, 6, (3, size)).astype(float)
+    g = _affine(matrix, random.integers(0, 12, 3) - matrix @ random.integers(0, top + 1, size))
+    F, f = objective(), objective()
+    grid = torch.cartesian_prod(*[torch.arange(top + 1.0, dtype=torch.float64)] * size)
+    x, y = grid.view(-1, (top + 1) ** ny, size).split([nx, ny], -1)
+    cost = torch.where((g(x, y) >= 0).all(-1), f(x, y), torch.inf)
+    responses = cost.isfinite() & (cost == cost.amin(1, keepdim=True))
+    return bt.Problem(
+        bt.Level(F, [(0, top)] * nx, integer=True),
+        bt.Level(f, [(0, top)] * ny, ge=g, integer=True),
+        name=f"integer{seed}",
+        known_optimum=bt.Optimum(float(F(x, y)[responses].min())),
+    )
+
+
+def dense(size, seed=0, condition=1e3):
+    """Dense coupling, an ill-conditioned follower, active bounds and constraints: size + size.
+
+    The follower minimizes y·Hy/2 - y·(HBx + c) with y ≥ 0 and Ay ≤ b; the leader minimizes
+    |x - x̂|²/2 + |y - ŷ|²/2. The data are built backwards from the answer. There y - ŷ is not
+    zero, so the implicit term matters; it is small enough that no other active set does better.
+    """
+    random = np.random.default_rng(seed)
+    rotation, coupling = (np.linalg.qr(random.normal(size=(size, size)))[0] for _ in range(2))
+    hessian = (rotation * np.geomspace(1, condition, size)) @ rotation.T
+    bound = np.arange(size) % 5 == 0
+    rows = random.normal(size=(max(1, min(5, size // 5)), size)) / np.sqrt(size)
+    x, y = random.uniform(-1, 1, size), np.where(bound, 0, random.uniform(1, 3, size))
+    normals = np.vstack([rows, -np.eye(size)[bound]])
+    multipliers = random.uniform(1, 2, len(normals)) * condition / 10
+    linear = hessian @ (y - coupling @ x) + normals.T @ multipliers
+
+    kkt = np.block([[hessian, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+    slopes = np.linalg.solve(kkt, np.vstack([hessian @ coupling, np.zeros((len(normals), size))]))
+    margins = np.concatenate([np.where(bound, np.inf, y), multipliers])
+    radius = (margins / np.linalg.norm(slopes, axis=1).clip(1e-12)).min()  # of this active set
+    lipschitz = np.sqrt(condition)  # of a projection in the norm of H
+    residual = random.normal(size=size)
+    residual *= radius / lipschitz / np.linalg.norm(residual)
+    x_goal, y_goal = x + slopes[:size].T @ residual, y - residual
+    best = (np.sum((x - x_goal) ** 2) + np.sum(residual**2)) / 2
+
+    H, HB, c, A, b = map(torch.tensor, (hessian, hessian @ coupling, linear, rows, rows @ y))
+    x_hat, y_hat = torch.tensor(x_goal), torch.tensor(y_goal)
+    # In units of the optimum, so that a solver without the implicit term misses by far.
+    return bt.Problem(
+        bt.Level(
+            lambda x, y: (
+                ((x - x_hat.to(x)).square() + (y - y_hat.to(y)).square()).sum(-1) / 2 / best
+            ),
+            [(-2, 2)] * size,
+        ),
+        bt.Level(
+            lambda x, y: (y * (y @ H.to(y) / 2 - x @ HB.to(x).T - c.to(y))).sum(-1),
+            [(0, 10)] * size,
+            le=lambda x, y: y @ A.to(y).T - b.to(y),
+        ),
+        name=f"dense-{size}+{size}",
+        known_optimum=bt.Optimum(1.0, x=x, y=y),
+    )
