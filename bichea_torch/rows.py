@@ -43,6 +43,9 @@ class Rows:
             )
         return type(self)(*mapped)
 
+    def fields(self) -> list[Any]:
+        return [getattr(self, name) for name in self.__dataclass_fields__]
+
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda tensor: tensor[index])
 

@@ -45,7 +45,7 @@ def run_problems(
 ) -> int:
     """Returns the exit status."""
     tune_allocator()
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     problems = [_load(name) for spec in specs for name in SUITES.get(spec.upper(), [spec])]
     outs = _paths("--out", out, problems, ".json")
     checkpoints = _paths("--checkpoint", checkpoint, problems, ".checkpoint")

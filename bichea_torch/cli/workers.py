@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from typing import Any, TypeVar
 
 from ..errors import ProblemError, check_count
@@ -32,7 +33,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     if workers is None and scheduler is None:
         yield None
         return
-    from ..run.cluster import distributed  # says what to install
+    import_module("..run.cluster", __package__)  # says what to install, if Dask is missing
+    import distributed
 
     with ExitStack() as stack:
         if workers is not None:

@@ -18,10 +18,10 @@ KINK_DROP = 3
 FIRST_WIDTH = 3e-3  # of the box; the search starts where Newton steps stalled
 
 
-def has_kink(program: Program, found: Minimum) -> Tensor:
-    """Whether each row ended at a kink, at a jump or beside values that are not finite."""
+def has_kink(program: Program, found: Minimum, rows: Tensor) -> Tensor:
+    """Whether each of some rows ended at a kink, at a jump or beside values that are not finite."""
+    found = found.rows(rows)
     stencil, z = Stencil(program), found.z
-    rows = torch.arange(len(z), device=z.device)
     weights = torch.nn.functional.pad(found.hint.multipliers.abs(), (1, 0), value=1)[..., None]
     length = stencil.length(z, found.hint.reach)
     bends, steps, holes = [], [], []
@@ -31,7 +31,7 @@ def has_kink(program: Program, found: Minimum) -> Tensor:
         holes.append(values[..., 0].amax(1) >= program.precision.huge)
         bends.append(along_axes((values - found.values[:, None]).mT, near, far)[1].abs() * weights)
         steps.append(near[:, None])
-    size = (found.values.abs() * weights[..., 0]).sum(1) + program.magnitude
+    size = (found.values.abs() * weights[..., 0]).sum(1) + program.magnitude[rows]
     floor = (program.precision.eps**0.75 * size)[:, None, None] / steps[0] ** 2
     return (bends[0] > KINK_DROP * bends[1] + floor).flatten(1).any(1) | holes[0]
 

@@ -11,7 +11,7 @@ from ..rows import indices
 class QpSolution(NamedTuple):
     step: Tensor  # [B, n]
     multipliers: Tensor  # [B, m]
-    # [B, n + m]: for a variable, -1 or 1 at its lower or upper bound; for a constraint, 1 if active.
+    # [B, n + m]: -1 or 1 for a variable at its lower or upper bound; 1 for an active constraint.
     working: Tensor
 
 

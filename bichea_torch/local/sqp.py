@@ -184,13 +184,13 @@ class _Solver:
         """The QP's solution, the convex Hessian that it used, and which rows have been kicked."""
         stencil, precision = self.stencil, self.precision
         ridge = (precision.ridge * vector_norm(model.gradient, dim=1) + model.fuzz).clamp_max_(1)
-        convex, escape = convexify(
-            model.hessian, ridge[:, None, None] * stencil.axes, model.normals, at.working != 0, precision.flatness
-        )  # fmt: skip
+        ridge, held = ridge[:, None, None] * stencil.axes, at.working != 0
+        convex, escape = convexify(model.hessian, ridge, model.normals, held, precision.flatness)
+        guess = (at.hint.multipliers / model.price).clamp_(-CONFLICT, CONFLICT)
         qp = solve_qp(
             convex, model.gradient, model.normals, model.values, at.equality,
             (stencil.low - at.z) / model.scale, (stencil.high - at.z) / model.scale,
-            at.working, (at.hint.multipliers / model.price).clamp_(-CONFLICT, CONFLICT), precision.softness,
+            at.working, guess, precision.softness,
         )  # fmt: skip
         if escape is None:
             return qp, convex, at.kicked

@@ -90,7 +90,7 @@ class Problem:
             "known_optimum": (Optimum | None, "an Optimum, as Optimum(F=0)"),
         }
         for field, (kind, description) in expected.items():
-            if not isinstance(getattr(self, field), kind):  # type: ignore[arg-type]
+            if not isinstance(getattr(self, field), kind):
                 raise ProblemError(f"{field} must be {description}; got {getattr(self, field)!r}.")
         check_flag("vectorized", self.vectorized)
 

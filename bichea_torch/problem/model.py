@@ -15,6 +15,9 @@ from .checks import trial_cost, trial_size, try_function
 from .definition import Level, Problem
 from .functions import UserFunction, as_columns, user_functions
 
+KINDS = ("ge", "le", "eq")
+EQUALITY = KINDS.index("eq")
+
 
 class Player:
     """One level. Its values at a point are its objective, then its m constraints."""
@@ -28,7 +31,7 @@ class Player:
         self._functions = functions
         kinds = [function.kind for function in functions[1:] for _ in range(function.width)]
         self.constraints = len(kinds)
-        self.kinds = [("ge", "le", "eq").index(kind) for kind in kinds]
+        self.kinds = [KINDS.index(kind) for kind in kinds]
         self.has_equalities = "eq" in kinds
         self.equality = torch.tensor([k == "eq" for k in kinds], dtype=torch.bool, device=x.device)
         self.eps = max(trial.eps for trial in trials)
@@ -36,18 +39,22 @@ class Player:
         self.trial_values = torch.cat([trial.values for trial in trials], 1)  # in the user's sign
 
     def raw(self, x: Tensor, y: Tensor) -> Tensor:
-        """[P, 1 + m] at x[P, nx], y[P, ny], which the functions are free to spoil."""
+        """[P, 1 + m] at x[P, nx], y[P, ny]."""
+        return as_columns(self.blocks(x, y), x)
+
+    def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
+        """The same values as the functions give them, each [P] or [P, k], without a copy."""
         blocks = []
         for function in self._functions:
             negated = function.kind == "le" or (function.kind == "objective" and self.sign < 0)
             blocks += [-block if negated else block for block in function(x, y)]
-        values = as_columns(blocks, x)
-        if values.shape[1] != 1 + self.constraints:
+        width = sum(block.shape[1] if block.ndim > 1 else 1 for block in blocks)
+        if width != 1 + self.constraints:
             raise ProblemError(
                 f"A level had {self.constraints} constraints, and now returns "
-                f"{values.shape[1] - 1}. Their number must be the same at every point."
+                f"{width - 1}. Their number must be the same at every point."
             )
-        return values
+        return [block.to(x.dtype) for block in blocks]
 
     def finite(self, values: Tensor, huge: float) -> Tensor:
         """Replace what is not a number by the worst value that there is."""

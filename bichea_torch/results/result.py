@@ -84,10 +84,12 @@ class Result:
         return summarize(self)
 
     def plot(self) -> "Figure":
-        """The convergence figure, from matplotlib."""
+        """The convergence figure, which `matplotlib.pyplot.show()` then shows."""
+        from matplotlib import pyplot
+
         from ..report.figures import convergence
 
-        return convergence(self)
+        return convergence(self, pyplot.figure())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as strict, versioned JSON, from which `load` restores it exactly."""

@@ -18,10 +18,12 @@ def summarize(result: "Result") -> str:
     lines = [
         f"{result.problem.name or 'Problem'}: {status_counts(result)} of {seeds} "
         f"seed{'s' * (seeds != 1)} ({result.method}, {result.device}, {result.time:.1f} s)",
-        f"  best        F = {number(best.F)}, f = {number(best.f)} (seed {int(best.seeds)}, {best.status})",
+        f"  best        F = {number(best.F)}, f = {number(best.f)} "
+        f"(seed {int(best.seeds)}, {best.status})",
         f"  x           {vector(best.x)}",
         f"  y           {vector(best.y)}",
-        f"  checks      violation {float(best.violation):.1e}, follower gap {float(best.follower_gap):.1e}",
+        f"  checks      violation {float(best.violation):.1e}, "
+        f"follower gap {float(best.follower_gap):.1e}",
         f"  evaluations {int(evaluations):,} for the median seed",
     ]
     if best.success:

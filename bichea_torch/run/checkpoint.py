@@ -100,7 +100,8 @@ class Checkpoint:
             spent = _spent(contents)
         except (*encoding.DAMAGE, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise ProblemError(
-                f"The checkpoint {path} is damaged or unreadable: {str(error).rstrip('.')}. {untouched}"
+                f"The checkpoint {path} is damaged or unreadable: {str(error).rstrip('.')}. "
+                + untouched
             ) from None
         if difference:
             raise ProblemError(
@@ -159,8 +160,8 @@ def _identity(plan: Plan, seeds: list[int]) -> dict[str, Any]:
 
 def _difference(stored: dict[str, Any], own: dict[str, Any]) -> str | None:
     for name, value in stored["settings"].items():
-        if own["settings"].get(name) != value:
-            return f"other settings: {name} was {value!r:.60}, and is {own['settings'].get(name)!r:.60}"
+        if (now := own["settings"].get(name)) != value:
+            return f"other settings: {name} was {value!r:.60}, and is {now!r:.60}"
     for name, value in own["problem"].items():
         kept = stored["problem"][name]
         # Another device or another build of torch rounds the same function differently.

@@ -48,7 +48,8 @@ class Request:
             checked[name] = check_number(name, getattr(self, name), 0)
         if self.timeout is not None:
             checked["timeout"] = check_number("timeout", self.timeout, 0, closed=False)
-        if (cap := self.max_evaluations) is not None:
+        cap: object = self.max_evaluations
+        if cap is not None:
             whole = int(cap) if isinstance(cap, float) and cap.is_integer() else cap
             checked["max_evaluations"] = check_count("max_evaluations", whole, 1, 2**62)
         for name, value in checked.items():

@@ -99,7 +99,7 @@ class Board:
             "final/success_rate": float(result.success.double().mean()),
             "final/follower_gap": float(result.best.follower_gap),
         }
-        hparams = hparams_pb(settings, trial_id=self.folder.name)  # type: ignore[no-untyped-call]
+        hparams = hparams_pb(settings, trial_id=self.folder.name)
         self._write("", [(0, hparams), (self.last_step, _scalars(final.items()))], False)
 
     def _write(self, run: str, summaries: list[tuple[int, Summary]], with_layout: bool) -> None:

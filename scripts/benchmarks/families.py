@@ -109,7 +109,7 @@ def _convex_minimum(leader, start, equal, target, above, slack, bounds):
 
 
 def integer(seed):
-    """Integers at both levels, with whole coefficients so that ties occur; solved by enumeration."""
+    """Integers at both levels, with whole coefficients so that ties occur; by enumeration."""
     random = np.random.default_rng(seed)
     nx, ny, top = (
         int(random.integers(1, 4)),

@@ -44,7 +44,7 @@ class CompiledGeneration:
     ) -> tuple[Members, Tensor]:
         flags = (torch.full((), flag, device=keys.device) for flag in moment[2:])  # type: ignore[arg-type]
         if self.on_cuda:
-            torch.compiler.cudagraph_mark_step_begin()  # type: ignore[no-untyped-call]
+            torch.compiler.cudagraph_mark_step_begin()
         members, cost = graph(members.map(_plain), _plain(keys), Moment(*moment[:2], *flags))
         # The next replay of a CUDA graph overwrites its outputs.
         return members.map(_plain), cost.clone()

@@ -82,7 +82,7 @@ class Generation:
         """The next members [S, N], in order, and the points evaluated [2, S]."""
         draws = self.draw(Streams(keys, self.model.dtype).at(moment.generation))
         members, search_cost = self._search_locally(members, draws, moment)
-        pool = members.take(tournament(members, moment.ranks_by_F, draws.duels))
+        pool = members.take(tournament(members, moment.ranks_by_F, draws.duels, self.drop_finished))
         children = self._marry(pool, draws, moment)
         return self._discard(members, children, draws, moment), search_cost + children.cost
 

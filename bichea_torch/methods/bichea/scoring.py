@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ...operators.members import Scores, accepts
 from ...operators.walk import Judge, Verdict
-from ...problem.model import Model, Player
+from ...problem.functions import as_columns
+from ...problem.model import EQUALITY, Model, Player
 from ...rows import indices
 
 # With fewer variables, leaving an objective out saves less than the bookkeeping costs.
@@ -23,40 +24,45 @@ class Scorer:
 
     def score(self, points: Tensor, skip: Player | None = None) -> Scores:
         """Scores [P] of points [P, D]. A skipped level gets the best value that there is."""
+        nx, huge = self.model.nx, self.model.precision.huge
         points = self.box.snap(points)
         inside = points.clamp(self.box.low, self.box.high)
-        shortfalls = [(points - inside).abs_()]
-        objectives = []
+        shortfalls, objectives = [(points - inside).abs_()], []
         for player in (self.model.leader, self.model.follower):
             if player is skip:
-                objectives.append(torch.full_like(points[:, 0], -self.model.precision.huge))
+                objectives.append(torch.full_like(points[:, 0], -huge))
                 continue
-            values = player.raw(inside[:, : self.model.nx], inside[:, self.model.nx :])
-            objectives.append(values[:, 0])
-            if player.constraints:
-                shortfalls.append(self._shortfall(player, values[:, 1:]))
+            objective, *constraints = player.blocks(inside[:, :nx], inside[:, nx:])
+            objectives.append(objective)
+            shortfalls += self._shortfalls(player, constraints)
         # An objective that is not a number counts as one more violation, so it never wins.
-        broken = (objectives[0] * 0 + objectives[1] * 0).nan_to_num_(1)
-        F, f = (value.nan_to_num(torch.inf, torch.inf, torch.inf) for value in objectives)
-        violated, excess = broken, broken * self.model.precision.huge
+        F, f = (_finite_or(value, torch.inf) for value in objectives)
+        broken = (F.maximum(f) == torch.inf).to(F.dtype)
+        violated, excess = broken, broken * huge
         for shortfall in shortfalls:
-            violated = violated + shortfall.sign().sum(-1)
-            excess = excess + shortfall.sum(-1)
+            violated = violated + _total(shortfall.ceil().clamp_max_(1))
+            excess = excess + _total(shortfall)
         if self.tracks_constraints:
-            satisfied = torch.cat(shortfalls, -1) == 0
+            satisfied = as_columns(shortfalls, points) == 0
         else:
             satisfied = torch.empty_like(points[:, :0], dtype=torch.bool)
         return Scores(violated, torch.where(violated > 0, excess, F), f, satisfied)
 
-    def _shortfall(self, player: Player, constraints: Tensor) -> Tensor:
-        if player.has_equalities:
-            within = self.equality_tolerance - constraints.abs()
-            constraints = torch.where(player.equality, within, constraints)
-        return (-constraints).nan_to_num_(self.model.precision.huge).clamp_min_(0)
+    def _shortfalls(self, player: Player, blocks: list[Tensor]) -> list[Tensor]:
+        """By how much each block of constraints fails."""
+        shortfalls, column = [], 0
+        for block in blocks:
+            is_equality = player.kinds[column : column + 1] == [EQUALITY]
+            missed = block.abs() - self.equality_tolerance if is_equality else -block
+            shortfalls.append(_finite_or(missed.clamp_min_(0), self.model.precision.huge))
+            column += block.shape[1] if block.ndim > 1 else 1
+        return shortfalls
 
     def _score_all(self, points: Tensor, skip: Player | None = None) -> tuple[Scores, Tensor]:
         steps, walks = points.shape[:2]
         cost = torch.full((2, walks), steps, device=points.device)
+        if torch.compiler.is_compiling():  # flattening would cost the loops their vectorization
+            return Scores(*torch.vmap(lambda step: self.score(step, skip).fields())(points)), cost
         return self.score(points.flatten(0, 1), skip).unflatten(steps, walks), cost
 
     def improves(self, F_first: bool | Tensor, scale: Tensor, lazily: bool) -> Judge:
@@ -92,7 +98,7 @@ class Scorer:
         """What `score` would have given, had it not skipped the level that now has `value`."""
         huge = self.model.precision.huge
         broken = ~value.isfinite()
-        value = value.nan_to_num(torch.inf, torch.inf, torch.inf)
+        value = _finite_or(value, torch.inf)
         F, f = (scores.F, value) if level else (value, scores.f)
         infeasible = scores.violated > 0
         newly_broken = broken & ~(infeasible & (huge <= scores.F))
@@ -104,3 +110,13 @@ class Scorer:
         """The paper's rule for a child: it satisfies whatever its parent satisfies."""
         scores, cost = self._score_all(points)
         return Verdict((scores.satisfied | ~parent.satisfied).all(-1), scores, cost)
+
+
+def _finite_or(values: Tensor, instead: float) -> Tensor:
+    if torch.compiler.is_compiling():  # its test for NaN does not vectorize
+        return torch.where(values.abs() < torch.inf, values, instead)
+    return values.nan_to_num(instead, instead, instead)
+
+
+def _total(block: Tensor) -> Tensor:
+    return block.sum(1) if block.ndim > 1 else block

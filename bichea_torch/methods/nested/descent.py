@@ -21,6 +21,8 @@ ITERATIONS = 60
 # The integer neighbours that one move looks at; fewer where each needs a continuous search.
 NEIGHBOURS, MIXED_NEIGHBOURS = 400, 27
 LATTICE_MOVES = 200
+# A direct search is dear, so one kink at a passing x does not commit a seed to it.
+LASTING_KINKS = 2
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,14 @@ class Terrain(Rows):
 
     spread: Tensor  # [S]
     rough: Tensor  # [S]: Newton steps do not suffice
+    kinks: Tensor  # [S]: the surveys that have met one
     hint: Hint
 
     @staticmethod
     def unknown(meter: Meter, spread: Tensor) -> "Terrain":
         follower = meter.model.follower
         z = spread.new_zeros(len(spread), len(follower.box.continuous))
-        return Terrain(spread, spread < 0, Hint.blank(z, follower.constraints))
+        return Terrain(spread, spread < 0, (spread < 0).long(), Hint.blank(z, follower.constraints))
 
 
 class Descent:
@@ -80,11 +83,11 @@ class Descent:
         margin = precision.tie * scale_of(f, self.terrain.spread[seat])
         return margin + 8 * precision.eps * f.abs()
 
-    def tied_with_best(self, seat: Tensor, replies: Reply) -> Tensor:
+    def tied_with_best(self, seat: Tensor, replies: Reply, widening: float = 1) -> Tensor:
         """Which of the replies [B, M] the follower might give."""
         tied = replies.violation <= replies.violation.amin(1, keepdim=True)
         lowest = torch.where(tied, replies.f, torch.inf).amin(1)
-        tied &= replies.f <= (lowest + self.tie_margin(seat, lowest))[:, None]
+        tied &= replies.f <= (lowest + widening * self.tie_margin(seat, lowest))[:, None]
         return tied & (replies.finished | ~(tied & replies.finished).any(1, keepdim=True))
 
     def program(self, seat: Tensor, function: Function, equality: Tensor) -> Program:
@@ -108,6 +111,9 @@ class Descent:
         hint = self.terrain.hint.rows(seat) if hinted else None
         found = minimize(program, movable(self.box, y), self.iterations, hint)
         rough = indices(self.terrain.rough[seat])
+        if len(rough) and self.iterations < ITERATIONS:  # in haste: only where Newton steps stall
+            rough = rough[self.terrain.kinks[seat[rough]] >= LASTING_KINKS]
+            rough = rough[has_kink(program, found, rough) | ~found.finished[rough]]
         if not len(rough):
             return found
         return direct_search(program, found, rough, tolerance, self.streams.rows(seat[rough]))
@@ -158,13 +164,14 @@ class Descent:
             return torch.zeros_like(reply.flat)
         program, terrain = self.own_program(seat, x, reply.y), self.terrain
         found = minimize(program, movable(self.box, reply.y), 2, terrain.hint.rows(seat))
-        rough = (has_kink(program, found) | ~(reply.finished | found.finished)) & (
-            reply.violation == 0
-        )
-        newly = rough & ~terrain.rough[seat] & ~self.meter.refused[seat]
+        kinked = has_kink(program, found, torch.arange(len(seat), device=x.device))
+        rough = (kinked | ~(reply.finished | found.finished)) & (reply.violation == 0)
+        rough &= ~self.meter.refused[seat]
+        kinks = terrain.kinks.index_add(0, seat, rough.long())
         self.terrain = replace(
             terrain,
-            rough=terrain.rough.index_fill(0, seat[newly], True),
+            rough=terrain.rough.index_copy(0, seat, rough | (kinks[seat] >= LASTING_KINKS)),
+            kinks=kinks,
             hint=terrain.hint.put(seat, found.hint),
         )
-        return newly
+        return rough & ~terrain.rough[seat]

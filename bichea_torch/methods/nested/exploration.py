@@ -6,16 +6,20 @@ import torch
 from torch import Tensor
 
 from ...local.lattice import Lattice
+from ...operators.ranking import order
 from ...operators.streams import Streams
 from ...rows import indices
 from .evolution import admit, evaluate
-from .joint import cross_pieces, relax
+from .joint import active_set, cross_pieces, relax
 from .polish import polish
 from .response import Candidate, Responder
 from .sampling import APART, clones
 
-# The best ends that go on to a search along the pieces of the response, and how often.
-PIECE_STARTS, PIECE_ROUNDS = 4, 3
+# Every start gets a few Newton steps, which show its basin; only the finalists get the rest.
+HEAT_ITERATIONS, FINAL_ITERATIONS = 4, 5
+FINALISTS = 7
+# The candidates that go on to a search along the pieces of the response, and how often.
+PIECE_STARTS, PIECE_ROUNDS = 5, 3
 INTEGER_NEIGHBOURS = 256
 # Searches that agree on F to this many resolutions have found the same optimum.
 AGREEMENT = 3
@@ -24,7 +28,7 @@ AGREEMENT = 3
 class Findings(NamedTuple):
     members: Candidate
     agreeing: Tensor  # [B]: the searches that ended at the best value
-    optima: Tensor  # [B]: the clearly different values at which searches ended
+    arrived: Tensor  # [B, K]: the starts that led to the best value, or close to its place
 
 
 def new_starts(
@@ -63,22 +67,36 @@ def integer_neighbours(responder: Responder, seat: Tensor, members: Candidate) -
 
 def explore(responder: Responder, seat: Tensor, members: Candidate, starts: Candidate) -> Findings:
     """Descend from the starts [B, K], and let the ends compete with the members."""
-    box, shape = responder.model.leader.box, starts.penalty.shape
-    ends = starts
+    box, ends = responder.model.leader.box, starts
     if len(box.continuous):
-        ends = polish(responder, seat.repeat_interleave(shape[1]), starts.flatten())
-        ends = _with_rivals(responder, seat, ends.unflatten(*shape))
-        ends = _along_pieces(responder, seat, ends.sorted())
+        ends = _with_rivals(responder, seat, _race(responder, seat, starts))
+        ends = _along_pieces(responder, seat, ends, starts)
     members = admit(members, ends, box)
-    ends = ends.sorted()
-    resolution = responder.resolution(seat, ends.F[:, 0])[:, None]
-    steps = (ends.F.diff(dim=1) > 1e3 * resolution) & (ends.penalty[:, 1:] == 0)
-    return Findings(members, _agreeing(responder, seat, ends, members.best()), 1 + steps.sum(1))
+    top = members.best()
+    agrees = _agrees(responder, seat, ends, top)
+    return Findings(members, agrees.sum(1), agrees | (box.distance(ends.x, top.x[:, None]) < APART))
 
 
-def _agreeing(responder: Responder, seat: Tensor, ends: Candidate, top: Candidate) -> Tensor:
+def _race(responder: Responder, seat: Tensor, starts: Candidate) -> Candidate:
+    shape, box = starts.penalty.shape, responder.model.leader.box
+    seat, iterations = seat.repeat_interleave(shape[1]), FINAL_ITERATIONS + len(box.continuous)
+    if shape[1] <= FINALISTS:
+        ends, _ = polish(responder, seat, starts.flatten(), HEAT_ITERATIONS + iterations)
+        return ends.unflatten(*shape)
+    ends, finished = polish(responder, seat, starts.flatten(), HEAT_ITERATIONS)
+    # On the way to a curved constraint, Newton steps stay just outside it.
+    outside = (responder.ties.feasibility.total(ends.leader) / APART).floor()
+    keys = ends.penalty >= responder.tier, outside, ends.F
+    place = order(*(key.view(shape).to(outside.dtype) for key in keys)).argsort(1).flatten()
+    rows = indices((place < FINALISTS) & ~finished)
+    if len(rows):
+        ends = ends.put(rows, polish(responder, seat[rows], ends.rows(rows), iterations)[0])
+    return ends.unflatten(*shape)
+
+
+def _agrees(responder: Responder, seat: Tensor, ends: Candidate, top: Candidate) -> Tensor:
     margin = AGREEMENT * responder.resolution(seat, top.F)
-    return ((ends.penalty == 0) & ((ends.F - top.F[:, None]).abs() <= margin[:, None])).sum(1)
+    return (ends.penalty == 0) & ((ends.F - top.F[:, None]).abs() <= margin[:, None])
 
 
 def _with_rivals(responder: Responder, seat: Tensor, ends: Candidate) -> Candidate:
@@ -90,24 +108,33 @@ def _with_rivals(responder: Responder, seat: Tensor, ends: Candidate) -> Candida
     return ends.put(rows, ends.rows(rows).where(responder.meter.refused[seat[rows], None], again))
 
 
-def _along_pieces(responder: Responder, seat: Tensor, ends: Candidate) -> Candidate:
-    """Continue the best of the sorted ends, for the seeds whose searches stalled apart."""
-    model, shape = responder.model, ends.penalty.shape
-    if not len(model.follower.box.continuous):
+def _along_pieces(
+    responder: Responder, seat: Tensor, ends: Candidate, starts: Candidate
+) -> Candidate:
+    """Where searches stalled apart, continue the best two, and the best of each other piece.
+
+    The starts count too: a descent may jump off the piece whose far end is the optimum.
+    """
+    model, count = responder.model, ends.penalty.shape[1]
+    stalled = _agrees(responder, seat, ends, ends.best()).sum(1) < max(2, min(count, FINALISTS) - 2)
+    seeds = indices(stalled & ~responder.knowledge.terrain.rough[seat])
+    if not len(model.follower.box.continuous) or not len(seeds):
         return ends
-    stalled = _agreeing(responder, seat, ends, ends[:, 0]) < max(2, shape[1] // 2)
-    stalled &= ~responder.knowledge.terrain.rough[seat]
-    # The best ends, and the best of those that lie elsewhere.
-    distance = model.leader.box.distance(ends.x[:, :, None], ends.x[:, None])
-    novel = ~(distance < APART).tril(-1).any(2)
-    novel[:, :2] = True
-    wanted = novel & (novel.cumsum(1) <= PIECE_STARTS) & (ends.penalty < 2 * responder.tier)
-    rows, flat = indices((wanted & stalled[:, None]).flatten()), ends.flatten()
+    seat, pool = seat[seeds], ends.join(starts).rows(seeds)
+    ranking = pool.ranking()
+    pool = pool.take(ranking)
+    active = active_set(responder, seat, pool)
+    novel = ~(active[:, :, None] == active[:, None]).all(3).tril(-1).any(2)
+    novel |= (ranking < count) & ((ranking < count).cumsum(1) <= 2)
+    wanted = novel & (novel.cumsum(1) <= PIECE_STARTS) & (pool.penalty < 2 * responder.tier)
+    rows, flat = indices(wanted.flatten()), pool.flatten()
     for _ in range(PIECE_ROUNDS):
         if not len(rows):
             break
-        own, held = seat[rows // shape[1]], flat.rows(rows)
+        own, held = seat[rows // (2 * count)], flat.rows(rows)
         found = cross_pieces(responder, own, held)
         flat = flat.put(rows, found)
         rows = rows[responder.differs(own, found, held)]
-    return flat.unflatten(*shape)
+    pool = flat.unflatten(len(seeds), -1).take(ranking.argsort(1))
+    descended, direct = pool[:, :count], pool[:, count:]
+    return ends.put(seeds, direct.where(direct.beats(descended), descended))

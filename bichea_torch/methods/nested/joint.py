@@ -46,6 +46,16 @@ def relax(
     return point[:, : model.nx], point[:, model.nx :]
 
 
+def active_set(responder: Responder, seat: Tensor, at: Candidate) -> Tensor:
+    """Which of the follower's constraints and bounds hold with equality: [B, K, m + 2·ny]."""
+    box = responder.descent.box
+    slack = [(at.y - box.low) / box.span, (box.high - at.y) / box.span]
+    if responder.model.follower.constraints:
+        values = responder.meter.follower(seat, at.x, at.y)
+        slack.append(values[..., 1:].abs() / responder.descent.feasibility.sizes)
+    return torch.cat(slack, 2) < responder.model.precision.step
+
+
 def cross_pieces(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
     """For candidates [B], the best point on their piece of the response, or on a neighbour.
 

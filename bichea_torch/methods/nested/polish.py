@@ -7,7 +7,6 @@ from ...local.program import Domain, Program, embed, movable
 from ...local.sqp import minimize
 from .response import Candidate, Responder
 
-BASE_ITERATIONS = 8
 # A response is itself the end of a search, so its values are coarser than rounding.
 COARSENESS = 10.0
 STALENESS = 0.02
@@ -15,8 +14,13 @@ STALENESS = 0.02
 FOLLOWER_ITERATIONS = 10
 
 
-def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
-    """Descend from candidates [B], following the basin that each one's response lies in."""
+def polish(
+    responder: Responder, seat: Tensor, start: Candidate, iterations: int
+) -> tuple[Candidate, Tensor]:
+    """Descend from candidates [B], following the basin that each one's response lies in.
+
+    Also returns which descents have finished.
+    """
     model = responder.model
     box, follower_box, used = model.leader.box, model.follower.box, 1 + model.leader.constraints
     n = len(box.continuous)
@@ -51,7 +55,7 @@ def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
         COARSENESS,
         STALENESS,
     )
-    found = minimize(program, movable(box, start.x), BASE_ITERATIONS + n, values=packed(start))
+    found = minimize(program, movable(box, start.x), iterations, values=packed(start))
     leader = torch.cat([found.values[:, :1], found.values[:, 1:used] - slack], 1)
     polished = Candidate(
         embed(box, start.x, found.z[:, None])[:, 0],
@@ -60,4 +64,4 @@ def polish(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
         leader,
         responder.ties.feasibility.penalty(leader),
     )
-    return polished.where(model.precision.huge > polished.F, start)
+    return polished.where(model.precision.huge > polished.F, start), found.finished

@@ -61,9 +61,8 @@ class Responder:
     def __init__(self, task: Task, meter: Meter, knowledge: Knowledge, streams: Streams) -> None:
         self.task, self.meter, self.model = task, meter, task.model
         self.descent = Descent(meter, knowledge.terrain, streams, task.feasibility_tol)
-        self.ties = Ties(
-            self.descent, knowledge.leader_spread, task.pessimistic, task.feasibility_tol
-        )
+        rules = self.descent, knowledge.leader_spread, task.pessimistic, task.feasibility_tol
+        self.ties, self._audit_ties = Ties(*rules, auditing=False), Ties(*rules, auditing=True)
         self._knowledge = knowledge
         self.tier = self.ties.feasibility.tier
 
@@ -134,12 +133,14 @@ class Responder:
         x, knowledge = held.x, self._knowledge
         known = torch.cat([held.y[:, None], knowledge.archive[seat]], 1)
         replies = search_widely(self.descent, seat, x, held.y, known, starts, streams)
-        choice = self.ties.settle(seat, x, replies, AUDITED_TIES)
+        choice = self._audit_ties.settle(seat, x, replies, AUDITED_TIES)
         rough = indices(self.descent.survey(seat, x, choice.reply))
         if len(rough):
             at = seat[rough], x[rough]
             replies = replies.put(rough, self.descent.search(*at, replies.y[rough]))
-            choice = choice.put(rough, self.ties.settle(*at, replies.rows(rough), AUDITED_TIES))
+            choice = choice.put(
+                rough, self._audit_ties.settle(*at, replies.rows(rough), AUDITED_TIES)
+            )
         audited = self.candidate(x, choice)
         archive, several = self._basins(seat, replies, choice.reply)
         jumped = self.descent.box.distance(audited.y, held.y) > APART

@@ -17,11 +17,12 @@ from .evolution import cma_generation, differential_generation, distribution_of
 from .exploration import explore, integer_neighbours, new_starts
 from .response import RIVALS, Candidate, Knowledge, Responder
 
-FIRST_GENERATIONS, GENERATIONS = 2, 5  # in the first epoch, and in the others
+# For a seed that explores or has agreement, and for one that has only evolution left.
+FEW_GENERATIONS, GENERATIONS = 2, 5
 SECOND_ROUND = 4  # times as many starts as the first
 LAST_EXPLORING_EPOCH = 12
-# A landscape with this many local optima gets all of the first few rounds.
-MANY_OPTIMA, EAGER_EPOCHS = 4, 4
+# Unless this many fresh starts lead to the best point, all of the first few rounds are run.
+CONFIRMATIONS, EAGER_EPOCHS = 2, 4
 CMA_EPOCH = 2  # from here on, a seed whose searches disagree runs CMA-ES
 POLISH_EVERY = 4
 AUDIT_STARTS, EXIT_STARTS = 8, 20
@@ -56,7 +57,7 @@ class NestedSearch(Stage[NestedState]):
     state_type = NestedState
 
     def __init__(self, task: Task, settings: Nested, thorough: bool = False) -> None:
-        """`thorough` always runs the second round of starts, where evaluations matter less."""
+        """`thorough` runs more rounds of starts, where evaluations matter less."""
         self.task, self.settings, self.thorough = task, settings, thorough
         self.steps, self.names = settings.max_iterations, ["nested"]
         self.box = task.model.leader.box
@@ -138,12 +139,14 @@ class NestedSearch(Stage[NestedState]):
                 again = (found.agreeing < starts.F.shape[1]) | self.thorough
             else:
                 leapt = self.box.distance(top.x, held.audited.x) > 0.01
-                rugged = (found.optima >= MANY_OPTIMA) & (epoch + 1 < EAGER_EPOCHS)
+                fresh = found.arrived[:, starts.F.shape[1] - new :][:, : new - cloned]
+                needed = fresh.shape[1] // 2 if self.thorough else CONFIRMATIONS
+                rugged = ((fresh.sum(1) < needed) | (top.penalty > 0)) & (epoch + 1 < EAGER_EPOCHS)
                 again = ((moved & leapt) | rugged) & (epoch < LAST_EXPLORING_EPOCH) & (new > 0)
             agreed = (found.agreeing >= 2) | (held.agreed & ~moved)
             sampling = held.sampling & ~(moved & (self._far_from_mean(held, top)))
-            changes = {"exploring": again, "agreed": agreed, "sampling": sampling}
-            at = at.put(rows, replace(held, members=found.members, **changes))
+            held = replace(held, members=found.members, sampling=sampling)
+            at = at.put(rows, replace(held, exploring=again, agreed=agreed))
         return at
 
     def _far_from_mean(self, at: Progress, top: Candidate) -> Tensor:
@@ -160,7 +163,9 @@ class NestedSearch(Stage[NestedState]):
         normal = at.normal.where(at.sampling, distribution_of(at.members, self.box))
         members = at.members
         adapted, mutated = indices(sampling), indices(~sampling)
-        for generation in range(GENERATIONS if epoch else FIRST_GENERATIONS):
+        for generation in range(GENERATIONS):
+            if generation == FEW_GENERATIONS:
+                mutated = indices(~sampling & ~at.agreed & ~at.exploring)
             own = streams.at(generation)
             if len(adapted):
                 arguments = members.rows(adapted), normal.rows(adapted), own.rows(adapted)

@@ -12,6 +12,8 @@ from ..scales import Feasibility
 from .descent import LATTICE_MOVES, Descent, Reply
 from .sampling import APART
 
+LEEWAY = 10
+
 
 @dataclass(frozen=True)
 class Choice(Rows):
@@ -22,8 +24,15 @@ class Choice(Rows):
 
 class Ties:
     def __init__(
-        self, descent: Descent, leader_spread: Tensor, pessimistic: bool, feasibility_tol: float
+        self,
+        descent: Descent,
+        leader_spread: Tensor,
+        pessimistic: bool,
+        feasibility_tol: float,
+        auditing: bool,
     ) -> None:
+        # The leader's search ends on the very edge of a tie, so an audit gives it some leeway.
+        self.widening = LEEWAY if auditing != pessimistic else 1
         self.descent, self.meter, self.model = descent, descent.meter, descent.model
         self.leader_spread, self.pessimistic = leader_spread, pessimistic
         self.feasibility = Feasibility(self.model.leader, feasibility_tol, self.model.precision)
@@ -41,7 +50,7 @@ class Ties:
             leader = self.meter.leader(seat, x[:, None], replies.y)
             only = torch.zeros_like(replies.f, dtype=torch.int64)
             return Choice(replies, leader)[:, 0], only, only == 0
-        tied = self.descent.tied_with_best(seat, replies)
+        tied = self.descent.tied_with_best(seat, replies, self.widening)
         row, place = tied.nonzero().unbind(1)
         found = self.meter.leader(seat[row], x[row, None], replies.y[row, place, None])[:, 0]
         leader = found.new_zeros(*tied.shape, found.shape[1])
@@ -112,7 +121,7 @@ class Ties:
         )
 
     def _tilt(self, seat: Tensor, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-        """Minimize f plus a little of the leader's values; if optimistic, within its constraints."""
+        """Minimize f plus a little of the leader's values; if optimistic, within its limits."""
         descent, leader = self.descent, self.model.leader
         obeyed = 0 if self.pessimistic else leader.constraints
         huge = self.model.precision.huge
@@ -145,7 +154,8 @@ class Ties:
             at, held = (seat[rows], x[rows]), choice.rows(rows)
             around = self.descent.search_continuous(*at, *lattice.neighbours(held.reply.y))
             options = held.reply[:, None].join(replies.rows(rows), around)
-            chosen = self._slide(*at, options, *self._choose(*at, options), searches)
+            top, ranking, tied = self._choose(*at, options)
+            chosen = self._slide(*at, options, top, ranking, tied, searches)
             choice = choice.put(rows, chosen)
             moved = ((chosen.reply.y != held.reply.y) & self.descent.box.integer).any(1)
             rows = rows[moved & (not lattice.exhaustive)]

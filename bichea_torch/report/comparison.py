@@ -1,0 +1,184 @@
+"""The report on saved results: statistics, tests between methods and sectors, and curves."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..files import distinct_names
+from ..results.result import Result
+from .figures import convergence
+from .page import Picture, write_page
+from .significance import LEVEL, holm, rank_sum, sector_samples
+from .tables import Cell, Table, rough
+
+# Values that agree to this many digits tie in a test: beyond, solvers differ only by rounding.
+TESTED_DIGITS = 6
+
+
+class Run(NamedTuple):
+    problem: str
+    label: str
+    result: Result
+
+
+def load_results(paths: Sequence[Path]) -> list[Result]:
+    """Results from files, and from the JSON files in folders."""
+    files: dict[Path, Path] = {}
+    for path in paths:
+        found = sorted(path.glob("*.json")) if path.is_dir() else [path]
+        if not found:
+            raise ProblemError(f"The folder {path} holds no results (*.json).")
+        files |= {file.resolve(): file for file in found}
+    return [Result.load(file) for file in files.values()]
+
+
+def write_report(results: Sequence[Result], out: Path) -> Path:
+    groups: dict[tuple[str, int, int], list[Result]] = {}
+    for result in results:
+        key = result.problem.name or "Problem", result.problem.nx, result.problem.ny
+        groups.setdefault(key, []).append(result)
+    names = [name for name, _, _ in groups]
+    by_problem = [
+        [
+            Run(name if names.count(name) == 1 else f"{name} ({nx}+{ny})", label, result)
+            for label, result in zip(_labels(group), group, strict=True)
+        ]
+        for (name, nx, ny), group in groups.items()
+    ]
+    introduction = (
+        "Only a converged seed is verified. Any other may show a better F than the true optimum, "
+        "because its follower is not optimal: read F together with the follower gap."
+    )
+    return write_page("Bilevel optimization results", introduction, _items(by_problem), out)
+
+
+def _labels(results: list[Result]) -> list[str]:
+    """Each result's method, with the settings in which it differs from others of that method."""
+    labels = []
+    for result in results:
+        others = [other.settings for other in results if other.method == result.method]
+        differing = [
+            f"{name}={value!s:.30}"
+            for name, value in result.settings.items()
+            if any(settings.get(name) != value for settings in others)
+        ]
+        labels.append(", ".join([result.method, *differing]))
+    return distinct_names(labels)
+
+
+def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
+    runs = [run for group in by_problem for run in group]
+    tables = _objectives(runs), _reliability(runs), _method_tests(by_problem), _sector_tests(runs)
+    yield from (table for table in tables if table.rows)
+    for number, run in enumerate(runs, start=1):
+        name = f"convergence_{number}_{run.problem}_{run.result.method}"
+        yield Picture(name, f"Convergence: {run.problem}, {run.label}", convergence(run.result))
+
+
+def _feasible(result: Result, field: str) -> Tensor:
+    """A field's values, NaN for the seeds whose point is not feasible."""
+    usable = torch.tensor([status != "infeasible" for status in result.status])
+    usable &= result.violation <= result.settings["feasibility_tol"]
+    return torch.where(usable, getattr(result, field).double(), torch.nan)
+
+
+def _median(values: Tensor) -> float:
+    return float(values.double().nanquantile(0.5))
+
+
+def _objectives(runs: list[Run]) -> Table:
+    rows = []
+    for problem, label, result in runs:
+        row: list[Cell] = [problem, label, result.problem.known_F]
+        for field in ("F", "f"):
+            values = _feasible(result, field)
+            present = values[~values.isnan()]
+            best = float(result.best[field]) if len(present) else None
+            variance = rough(float(present.var())) if len(present) > 1 else None
+            row += [best, _median(values), float(values.nanmean()), variance]
+        rows.append(row)
+    statistics = ("best", "median", "mean", "variance")
+    columns = ["problem", "method", "known F", *(f"{s} {v}" for v in "Ff" for s in statistics)]
+    note = "Over the feasible seeds. Best F and f are those of the best seed, converged ones first."
+    return Table("objectives", "Objectives", columns, rows, note)
+
+
+def _reliability(runs: list[Run]) -> Table:
+    rows: list[list[Cell]] = []
+    for problem, label, result in runs:
+        gaps = result.follower_gap[~result.follower_gap.isnan()]
+        rows.append([
+            problem, label, len(result.seeds), int((~_feasible(result, "F").isnan()).sum()),
+            rough(float(result.success.double().mean())),
+            rough(_median(result.follower_gap)), rough(float(gaps.max())) if len(gaps) else None,
+            round(_median(result.leader_evaluations)), round(_median(result.follower_evaluations)),
+            rough(result.time),
+        ])  # fmt: skip
+    columns = [
+        "problem", "method", "seeds", "feasible", "success rate", "median gap", "largest gap",
+        "leader evaluations", "follower evaluations", "seconds",
+    ]  # fmt: skip
+    note = "Evaluations are medians over the seeds, checks included. Seconds cover all seeds."
+    return Table("reliability", "Success, follower gap and cost", columns, rows, note)
+
+
+def _method_tests(by_problem: list[list[Run]]) -> Table:
+    pairs = [
+        ([a.problem, a.label, b.label, field], *(_feasible(run.result, field) for run in (a, b)))
+        for group in by_problem
+        for a, b in combinations(group, 2)
+        for field in ("F", "f")
+    ]
+    return _tests("method_tests", "Rank-sum tests between methods", ["problem"], pairs, "")
+
+
+def _sector_tests(runs: list[Run]) -> Table:
+    pairs = []
+    for problem, label, result in (run for run in runs if "sector" in run.result.history):
+        for field in ("F", "f"):
+            samples = sector_samples(result.history[f"top_{field}"], result)
+            for a, b in combinations(samples, 2):
+                pairs.append(([problem, label, a, b, field], samples[a], samples[b]))
+    note = " A seed's sample is the mean of its five leading members at the sector's end."
+    return _tests(
+        "sector_tests", "Rank-sum tests between sectors", ["problem", "method"], pairs, note
+    )
+
+
+def _tests(
+    name: str,
+    title: str,
+    leading: list[str],
+    pairs: Sequence[tuple[list[str], Tensor, Tensor]],
+    note: str,
+) -> Table:
+    raw = [rank_sum(*_coarsened(one, other)) for _, one, other in pairs]
+    rows: list[list[Cell]] = [
+        [
+            *key,
+            _median(one),
+            _median(other),
+            rough(p),
+            rough(corrected),
+            "yes" * (corrected < LEVEL),
+        ]
+        for (key, one, other), p, corrected in zip(pairs, raw, holm(raw), strict=True)
+    ]
+    columns = [*leading, "A", "B", "objective", "median A", "median B", "p", "Holm p", "differ"]
+    note = (
+        f"Two-sided, with values tied at {TESTED_DIGITS} digits. Holm's correction covers the "
+        f"whole table; samples differ where the corrected p is below {LEVEL}.{note}"
+    )
+    return Table(name, title, columns, rows, note)
+
+
+def _coarsened(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    size = float(torch.cat([one, other]).abs().nanmedian().nan_to_num(1).clamp_min(1))
+    unit = 10.0 ** (math.floor(math.log10(size)) - TESTED_DIGITS)
+    return (one / unit).round(), (other / unit).round()
