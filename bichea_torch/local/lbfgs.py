@@ -31,7 +31,7 @@ class Memory(Rows):
         pushed = Memory(step, change)[:, None].join(self[:, :-1])
         return pushed.where((step * change).sum(1) > 0, self)
 
-    def direction(self, gradient: Tensor, free: Tensor, first_length: float) -> Tensor:
+    def direction(self, gradient: Tensor, free: Tensor, first_length: Tensor) -> Tensor:
         """The two-loop recursion on the free variables. With no memory, a short gradient step."""
         steps, changes = self.steps * free[:, None], self.changes * free[:, None]
         bends = (steps * changes).sum(2, keepdim=True)

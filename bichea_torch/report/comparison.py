@@ -130,7 +130,11 @@ def _reliability(runs: list[Run]) -> Table:
 
 def _method_tests(by_problem: list[list[Run]]) -> Table:
     pairs = [
-        ([a.problem, a.label, b.label, field], *(_feasible(run.result, field) for run in (a, b)))
+        (
+            [a.problem, a.label, b.label, field],
+            _feasible(a.result, field),
+            _feasible(b.result, field),
+        )
         for group in by_problem
         for a, b in combinations(group, 2)
         for field in ("F", "f")

@@ -77,9 +77,11 @@ class Leader:
     def step(self, seat: Tensor, point: Point, memory: Memory) -> tuple[Point, Memory, Tensor]:
         """One projected step. Also returns which rows moved; the others forget their memory."""
         region = self.region
-        span = torch.where(self.player.box.open_low | self.player.box.open_high, 10, region.span)
+        unbounded = self.player.box.open_low | self.player.box.open_high
+        span = torch.where(unbounded, 10, region.span)
         free = region.free(point.x, point.gradient)
-        direction = span * memory.direction(point.gradient * span, free, FIRST_STEP)
+        far_out = (point.x.abs() / span * unbounded).amax(1, keepdim=True).clamp_min(1)
+        direction = span * memory.direction(point.gradient * span, free, FIRST_STEP * far_out)
         noise = self.resolution(seat, point.leader[:, 0]) / 100
         reached, moved = point, torch.zeros_like(seat, dtype=torch.bool)
         length = torch.ones_like(point.merit)

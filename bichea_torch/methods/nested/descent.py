@@ -17,7 +17,7 @@ from ...problem.meter import Meter
 from ...rows import Rows, indices
 from ..scales import Feasibility, scale_of
 
-ITERATIONS = 60
+ITERATIONS, HEEDLESS_ITERATIONS = 60, 6
 # The integer neighbours that one move looks at; fewer where each needs a continuous search.
 NEIGHBOURS, MIXED_NEIGHBOURS = 400, 27
 LATTICE_MOVES = 200
@@ -157,6 +157,13 @@ class Descent:
             )
             replies = Reply(y, worst, worst, no, no).put(rows, replies)
         return replies.unflatten(len(starts), count)
+
+    def heedless(self, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """Where f leads from y [B, ny] without constraints: across any gap in the feasible set."""
+        own = self.own_program(seat, x, y)
+        free = self.program(seat, lambda *at: own.function(*at)[..., :1], own.equality[0, :0])
+        found = minimize(free, movable(self.box, y), HEEDLESS_ITERATIONS)
+        return embed(self.box, y, found.z[:, None])[:, 0]
 
     def survey(self, seat: Tensor, x: Tensor, reply: Reply) -> Tensor:
         """Learn from one reply for each of some seeds; return which turn out to be rough."""

@@ -13,7 +13,7 @@ from .evolution import admit, evaluate
 from .joint import active_set, cross_pieces, relax
 from .polish import polish
 from .response import Candidate, Responder
-from .sampling import APART, clones
+from .sampling import APART, SAMPLES_PER_START, best_of_groups, clones
 
 # Every start gets a few Newton steps, which show its basin; only the finalists get the rest.
 HEAT_ITERATIONS, FINAL_ITERATIONS = 4, 5
@@ -39,11 +39,25 @@ def new_starts(
     cloned: int,
     streams: Streams,
 ) -> Candidate:
-    """Points spread over the box, and clones of the best member: [B, fresh + cloned]."""
+    """Points spread over the box, and picks from scans of the best member: [B, fresh + cloned]."""
     box = responder.model.leader.box
-    spread = box.sample(streams.latin(fresh, box.size))
-    x = torch.cat([spread, clones(box, members.best().x, cloned, streams.at("clones"))], 1)
-    return _made_feasible(responder, seat, evaluate(responder, seat, x, members))
+    centre, group = members.best().x, min(SAMPLES_PER_START, 2 * box.size)
+    scans = clones(box, centre, cloned * group, streams.at("clones"), group)
+    x = torch.cat([box.sample(streams.latin(fresh, box.size)), scans], 1)
+    starts = evaluate(responder, seat, x, members)
+    if cloned:
+        tried = starts[:, fresh:]
+        near = (box.distance(scans, centre[:, None]) < 2 * APART).to(x.dtype)
+        chosen = tried.take(best_of_groups(group, near, tried.penalty, tried.F))
+        starts = starts[:, :fresh].join(chosen)
+    starts = _made_feasible(responder, seat, starts)
+    if fresh < 2 or not responder.model.leader.constraints or not len(box.continuous):
+        return starts
+    # A feasible set may fall into islands; F alone leads to the one nearest its minimum.
+    free, _ = polish(responder, seat, members.best(), HEAT_ITERATIONS, heedless=True)
+    return starts[:, :1].join(
+        responder.respond(seat, free.x[:, None], free.y[:, None]), starts[:, 2:]
+    )
 
 
 def _made_feasible(responder: Responder, seat: Tensor, starts: Candidate) -> Candidate:

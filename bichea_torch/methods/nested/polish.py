@@ -15,24 +15,30 @@ FOLLOWER_ITERATIONS = 10
 
 
 def polish(
-    responder: Responder, seat: Tensor, start: Candidate, iterations: int
+    responder: Responder, seat: Tensor, start: Candidate, iterations: int, heedless: bool = False
 ) -> tuple[Candidate, Tensor]:
     """Descend from candidates [B], following the basin that each one's response lies in.
 
-    Also returns which descents have finished.
+    Also returns which descents have finished. If `heedless`, of the leader's constraints, only
+    x and y of the result hold.
     """
     model = responder.model
     box, follower_box, used = model.leader.box, model.follower.box, 1 + model.leader.constraints
     n = len(box.continuous)
-    latest = start.y.clone()
-    slack = responder.ties.feasibility.tolerance / 2 * ~model.leader.equality
+    latest, equality = start.y.clone(), model.leader.equality
+    slack = responder.ties.feasibility.tolerance / 2 * ~equality
 
     def packed(candidate: Candidate) -> Tensor:
         """The values for the solver, and as by-products all that rebuilds the candidate."""
         answered = candidate.penalty < responder.tier
         F = torch.where(answered, candidate.F, model.precision.huge)
         # A constraint may hold with equality along the response, up to rounding.
-        parts = [F[..., None], candidate.leader[..., 1:] + slack, candidate.y]
+        limits = candidate.leader[..., 1:] + slack
+        parts = [
+            F[..., None],
+            limits * 0 + 1 - equality.to(F.dtype) if heedless else limits,
+            candidate.y,
+        ]
         return torch.cat([*parts, candidate.f[..., None]], -1)
 
     def function(rows: Tensor, moved: Tensor, predicted: Tensor | None) -> Tensor:
@@ -49,7 +55,7 @@ def polish(
     program = Program(
         function,
         Domain.of(box),
-        model.leader.equality.expand(len(seat), -1),
+        equality.expand(len(seat), -1),
         responder.knowledge.leader_spread[seat].clamp_max(1),
         model.precision,
         COARSENESS,

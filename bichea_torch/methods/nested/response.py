@@ -18,6 +18,8 @@ from .ties import Choice, Ties
 RIVALS = 3
 # An audit searches along ties from this many replies: F may have several optima among them.
 AUDITED_TIES = 6
+# Multiples of the resolution; the larger still leaves F good to six digits.
+ROUGH_BLUR, MAX_BLUR = 10, 16
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Knowledge(Rows):
     leader_spread: Tensor  # [S]
     archive: Tensor  # [S, 1 + RIVALS, ny]: the audited response, then other basins
     multimodal: Tensor  # [S]
+    blur: Tensor  # [S]: how many times coarser than usual F is known
 
 
 class Responder:
@@ -73,7 +76,8 @@ class Responder:
     def resolution(self, seat: Tensor, F: Tensor) -> Tensor:
         """The change in F [B] that counts as none. A direct search locates y less finely."""
         precision = self.model.precision
-        relative = precision.resolution * (1 + 9 * self.descent.terrain.rough[seat].to(F.dtype))
+        blur = self._knowledge.blur[seat].maximum(ROUGH_BLUR * self.descent.terrain.rough[seat])
+        relative = precision.resolution * blur
         spread = self._knowledge.leader_spread[seat]
         return relative * scale_of(F, spread) + 16 * precision.eps * F.abs()
 
@@ -145,8 +149,13 @@ class Responder:
         archive, several = self._basins(seat, replies, choice.reply)
         jumped = self.descent.box.distance(audited.y, held.y) > APART
         several |= knowledge.multimodal[seat] | (jumped & self.differs(seat, audited, held))
+        # Small corrections that recur are noise in y, as where its feasible set is one point.
+        change = (audited.F - held.F).abs() / self.resolution(seat, held.F)
+        noisy = (change > 1) & (change < MAX_BLUR**2) & ~self.meter.refused[seat]
+        blur = (knowledge.blur[seat] * (1 + noisy)).clamp_max(MAX_BLUR)
         self._knowledge = replace(
             knowledge,
+            blur=knowledge.blur.index_copy(0, seat, blur),
             archive=knowledge.archive.index_copy(0, seat, archive),
             multimodal=knowledge.multimodal.index_copy(0, seat, several),
         )

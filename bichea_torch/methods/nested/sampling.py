@@ -18,12 +18,17 @@ ENUMERATED = 20_000
 APART = 0.01
 
 
-def clones(box: Box, point: Tensor, count: int, streams: Streams) -> Tensor:
-    """BICHEA's clones of points [B, n]: moved towards a bound in a few variables, [B, count, n]."""
-    n = box.size
-    chance, side, octaves = streams.uniform(3, count, n).unbind(1)
-    always = to_index(streams.at("always").uniform(count, 1), n)
-    moved = (chance < 0.5 / n) | (always == torch.arange(n, device=point.device))
+def clones(box: Box, point: Tensor, count: int, streams: Streams, group: int = 1) -> Tensor:
+    """BICHEA's clones of points [B, n]: moved towards a bound in a few variables, [B, count, n].
+
+    The variables take turns: each `group` of clones scans one, evenly to both sides.
+    """
+    n, places = box.size, torch.arange(count, device=point.device)
+    chance, position = streams.uniform(2, count, n).unbind(1)
+    always = (to_index(streams.at("always").uniform(1), n) + places // group) % n
+    scanned = always[..., None] == torch.arange(n, device=point.device)
+    position = torch.where(scanned, (position + places[:, None] % group) / group, position)
+    moved, side, octaves = (chance < 0.5 / n) | scanned, position, (2 * position).frac()
     origin = point[:, None]
     towards = torch.where(side < 0.5, box.low, box.high) - origin
     depth = torch.where(box.open_low | box.open_high, 16, 5)
@@ -48,7 +53,13 @@ def fresh_starts(
     samples = torch.cat(
         [
             box.sample(streams.at("uniform").latin(uniform, box.size)),
-            clones(box, y, SAMPLES_PER_START * chosen - uniform, streams.at("clones")),
+            clones(
+                box,
+                y,
+                SAMPLES_PER_START * chosen - uniform,
+                streams.at("clones"),
+                SAMPLES_PER_START,
+            ),
         ],
         1,
     )
@@ -59,9 +70,13 @@ def fresh_starts(
         descent.feasibility.penalty(values),
         values[..., 0],
     )
-    top = best(*(key.unflatten(1, (chosen, SAMPLES_PER_START)) for key in keys))
-    top = top + SAMPLES_PER_START * torch.arange(chosen, device=x.device)
-    return torch.cat([take(samples, top), spread], 1)
+    return torch.cat([take(samples, best_of_groups(SAMPLES_PER_START, *keys)), spread], 1)
+
+
+def best_of_groups(size: int, *keys: Tensor) -> Tensor:
+    """The place of the first by the keys [B, K·size], in each run of `size` entries: [B, K]."""
+    top = best(*(key.unflatten(1, (-1, size)) for key in keys))
+    return top + size * torch.arange(top.shape[1], device=top.device)
 
 
 def search_widely(
@@ -81,4 +96,6 @@ def search_widely(
         given, rest = replies[:, : known.shape[1]], replies[:, known.shape[1] :]
         return given.join(rest.take(order(rest.violation, rest.f)[:, : 4 * count]))
     starts = fresh_starts(descent, seat, x, y, count, streams)
+    if descent.model.follower.constraints:
+        starts[:, -1] = descent.heedless(seat, x, y)
     return descent.search(seat, x, torch.cat([known, starts], 1))

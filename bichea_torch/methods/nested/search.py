@@ -20,13 +20,14 @@ from .response import RIVALS, Candidate, Knowledge, Responder
 # For a seed that explores or has agreement, and for one that has only evolution left.
 FEW_GENERATIONS, GENERATIONS = 2, 5
 SECOND_ROUND = 4  # times as many starts as the first
+MAX_SCANS = 60
 LAST_EXPLORING_EPOCH = 12
 # Unless this many fresh starts lead to the best point, all of the first few rounds are run.
 CONFIRMATIONS, EAGER_EPOCHS = 2, 4
 CMA_EPOCH = 2  # from here on, a seed whose searches disagree runs CMA-ES
 POLISH_EVERY = 4
 AUDIT_STARTS, EXIT_STARTS = 8, 20
-MULTIMODAL_EXIT_STARTS = 64
+MULTIMODAL_EXIT_STARTS, EXIT_STARTS_PER_VARIABLE = 64, 12
 AUDIT_ROUNDS = 4
 # Calm epochs that end a seed with no feasible point, and one whose CMA-ES cannot contract.
 INFEASIBLE_PATIENCE, STALL_PATIENCE = 4, 12
@@ -66,7 +67,7 @@ class NestedSearch(Stage[NestedState]):
     def bytes_per_seed(self) -> int:
         model = self.task.model
         size = model.nx + model.ny + model.leader.constraints + model.follower.constraints
-        searches = (SECOND_ROUND * self.settings.starts + 1) * (2 * model.nx + 4)
+        searches = (sum(self._round(1)) + 1) * (2 * model.nx + 4)
         rows = max(searches, 3 * self.settings.population)
         numbers = rows * (3 * model.ny**2 + 20 * size) + 4 * self.settings.population**2 * model.nx
         return numbers * model.dtype.itemsize
@@ -81,8 +82,8 @@ class NestedSearch(Stage[NestedState]):
             x, y = torch.cat([starts.x, x], 1), torch.cat([starts.y, y], 1)
         spreads = Spreads.measure(meter, streams)
         no = torch.zeros_like(seats, dtype=torch.bool)
-        archive = y[:, -1 - RIVALS :]
-        knowledge = Knowledge(Terrain.unknown(meter, spreads.f), spreads.F, archive, no)
+        terrain, archive = Terrain.unknown(meter, spreads.f), y[:, -1 - RIVALS :]
+        knowledge = Knowledge(terrain, spreads.F, archive, no, torch.ones_like(spreads.F))
         responder = Responder(task, meter, knowledge, streams)
         # One candidate first, so that even a small budget buys an answer.
         members = responder.respond(seats, x[:, :1], y[:, :1])
@@ -115,8 +116,8 @@ class NestedSearch(Stage[NestedState]):
         self, responder: Responder, seat: Tensor, at: Progress, epoch: int, streams: Streams
     ) -> Progress:
         """Search from the best member; for the seeds that still explore, from new starts too."""
-        count = self.settings.starts * (SECOND_ROUND if 0 < epoch < EAGER_EPOCHS else 1)
-        cloned = 0 if epoch == 0 else count // 2
+        fresh, cloned = self._round(epoch)
+        count = fresh + cloned
         polishing = ~at.exploring & ~at.agreed & (at.calm < POLISH_EVERY)
         groups = [(at.exploring, count), (polishing & (epoch % POLISH_EVERY == 0), 0)]
         if len(self.box.discrete):
@@ -130,7 +131,7 @@ class NestedSearch(Stage[NestedState]):
             if len(self.box.discrete):
                 starts = starts.join(integer_neighbours(responder, own, held.members)[:, :8])
             if new:
-                arguments = held.members, new - cloned, cloned, streams.rows(rows)
+                arguments = held.members, fresh, cloned, streams.rows(rows)
                 starts = starts.join(new_starts(responder, own, *arguments))
             found = explore(responder, own, held.members, starts)
             top = found.members.best()
@@ -139,15 +140,25 @@ class NestedSearch(Stage[NestedState]):
                 again = (found.agreeing < starts.F.shape[1]) | self.thorough
             else:
                 leapt = self.box.distance(top.x, held.audited.x) > 0.01
-                fresh = found.arrived[:, starts.F.shape[1] - new :][:, : new - cloned]
-                needed = fresh.shape[1] // 2 if self.thorough else CONFIRMATIONS
-                rugged = ((fresh.sum(1) < needed) | (top.penalty > 0)) & (epoch + 1 < EAGER_EPOCHS)
+                arrived = found.arrived[:, starts.F.shape[1] - new :][:, :fresh].sum(1)
+                needed = fresh // 2 if self.thorough else CONFIRMATIONS
+                rugged = (arrived < needed) | (top.penalty > 0)
+                rugged &= (held.calm == 0) | (epoch + 1 < EAGER_EPOCHS)
                 again = ((moved & leapt) | rugged) & (epoch < LAST_EXPLORING_EPOCH) & (new > 0)
             agreed = (found.agreeing >= 2) | (held.agreed & ~moved)
             sampling = held.sampling & ~(moved & (self._far_from_mean(held, top)))
             held = replace(held, members=found.members, sampling=sampling)
             at = at.put(rows, replace(held, exploring=again, agreed=agreed))
         return at
+
+    def _round(self, epoch: int) -> tuple[int, int]:
+        """How many fresh starts an epoch has, and how many from scans of the best member."""
+        starts, effort = self.settings.starts, 1 + self.thorough
+        if epoch == 0:
+            return starts, 0
+        each = starts * SECOND_ROUND // 2
+        fresh = each * effort if epoch < EAGER_EPOCHS else starts
+        return fresh, min(max(each, effort * self.box.size), MAX_SCANS)
 
     def _far_from_mean(self, at: Progress, top: Candidate) -> Tensor:
         position = ((top.x - self.box.low) / self.box.span)[:, self.box.continuous]
@@ -201,10 +212,11 @@ class NestedSearch(Stage[NestedState]):
         members, gap, refuted = at.members, at.gap, torch.zeros_like(leaving)
         multimodal = responder.knowledge.multimodal[seat]
         changed = (top.x != at.audited.x).any(1) | (top.y != at.audited.y).any(1)
+        scanning = EXIT_STARTS_PER_VARIABLE * self.task.model.ny
         for wanted, starts in (
             (~leaving & changed, AUDIT_STARTS),
             (leaving & ~multimodal, EXIT_STARTS * (1 + self.thorough)),
-            (leaving & multimodal, MULTIMODAL_EXIT_STARTS),
+            (leaving & multimodal, max(MULTIMODAL_EXIT_STARTS, scanning)),
         ):
             rows = indices(wanted)
             if len(rows):
