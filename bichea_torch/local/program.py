@@ -46,6 +46,8 @@ class Program:
     coarseness: float = 1.0
     # How far, relatively, carried cross derivatives may be off before they are measured anew.
     staleness: float = 1e-4
+    # Stop after a few rejected steps too, where another search will deal with kinks.
+    impatient: bool = False
 
     @property
     def noise(self) -> float:

@@ -17,6 +17,7 @@ from .quadratic import Origin, Quadratic, quadratic
 PATIENCE = 3  # accepted steps that gain next to nothing, before a row stops
 # A normalized multiplier this large means that the linearized constraints conflict.
 CONFLICT = 1e4
+CRAWL = 0.05  # an impatient search holds so small a part of a step to be a failure
 SADDLE_STEP = 0.02  # of the box
 # The entries of the rows' matrices that are held at once.
 MATRIX_ELEMENTS = 2**22
@@ -165,8 +166,12 @@ class _Solver:
         done = (moved & (share <= at.radius) & (size < precision.step)) | (
             size < 1e-3 * precision.step
         )
-        futile = taken.gain <= taken.rounding + precision.tie / 10 * at.magnitude
+        impatient = self.program.impatient
+        trifle = (precision.resolution if impatient else precision.tie) / 10 * at.magnitude
+        futile = taken.gain <= taken.rounding + trifle
         idle = (at.idle + moved) * futile
+        if impatient:
+            idle = at.idle + (futile | (taken.factor < CRAWL))
         done |= (idle >= PATIENCE) | (futile & moved & (size < 100 * precision.step))
         if self.m:  # no step meets the constraints, and the last one came no closer
             done |= conflict & (taken.gain < 0.02 * taken.infeasibility)

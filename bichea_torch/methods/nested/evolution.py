@@ -14,7 +14,7 @@ from .response import Candidate, Responder
 # Clones of the best member, along differences of members scaled over this many decades.
 # Without them a stagnant population passes for a converged one.
 SCALED_CLONES, DECADES = 4, 6
-FOLLOWER_ITERATIONS = 20
+FOLLOWER_ITERATIONS = 15
 EDGE_CLONES = 2  # sent towards the faces of the box
 
 

@@ -84,7 +84,10 @@ def explore(responder: Responder, seat: Tensor, members: Candidate, starts: Cand
     box, ends = responder.model.leader.box, starts
     if len(box.continuous):
         ends = _with_rivals(responder, seat, _race(responder, seat, starts))
-        ends = _along_pieces(responder, seat, ends, starts)
+        count = ends.penalty.shape[1]
+        pool = _along_pieces(responder, seat, ends.join(starts, members), count)
+        ends, direct, members = pool[:, :count], pool[:, count : 2 * count], pool[:, 2 * count :]
+        ends = direct.where(direct.beats(ends), ends)
     members = admit(members, ends, box)
     top = members.best()
     agrees = _agrees(responder, seat, ends, top)
@@ -122,19 +125,18 @@ def _with_rivals(responder: Responder, seat: Tensor, ends: Candidate) -> Candida
     return ends.put(rows, ends.rows(rows).where(responder.meter.refused[seat[rows], None], again))
 
 
-def _along_pieces(
-    responder: Responder, seat: Tensor, ends: Candidate, starts: Candidate
-) -> Candidate:
+def _along_pieces(responder: Responder, seat: Tensor, whole: Candidate, count: int) -> Candidate:
     """Where searches stalled apart, continue the best two, and the best of each other piece.
 
-    The starts count too: a descent may jump off the piece whose far end is the optimum.
+    The first `count` candidates are the searches' ends. Others count too: a descent may jump
+    off the piece whose far end is the optimum.
     """
-    model, count = responder.model, ends.penalty.shape[1]
-    stalled = _agrees(responder, seat, ends, ends.best()).sum(1) < max(2, min(count, FINALISTS) - 2)
+    agreeing = _agrees(responder, seat, whole[:, :count], whole.best()).sum(1)
+    stalled = agreeing < max(2, count * 3 // 4)
     seeds = indices(stalled & ~responder.knowledge.terrain.rough[seat])
-    if not len(model.follower.box.continuous) or not len(seeds):
-        return ends
-    seat, pool = seat[seeds], ends.join(starts).rows(seeds)
+    if not len(responder.descent.box.continuous) or not len(seeds):
+        return whole
+    seat, pool = seat[seeds], whole.rows(seeds)
     ranking = pool.ranking()
     pool = pool.take(ranking)
     active = active_set(responder, seat, pool)
@@ -145,10 +147,8 @@ def _along_pieces(
     for _ in range(PIECE_ROUNDS):
         if not len(rows):
             break
-        own, held = seat[rows // (2 * count)], flat.rows(rows)
+        own, held = seat[rows // wanted.shape[1]], flat.rows(rows)
         found = cross_pieces(responder, own, held)
         flat = flat.put(rows, found)
         rows = rows[responder.differs(own, found, held)]
-    pool = flat.unflatten(len(seeds), -1).take(ranking.argsort(1))
-    descended, direct = pool[:, :count], pool[:, count:]
-    return ends.put(seeds, direct.where(direct.beats(descended), descended))
+    return whole.put(seeds, flat.unflatten(len(seeds), -1).take(ranking.argsort(1)))

@@ -11,7 +11,7 @@ from .response import Candidate, Responder
 COARSENESS = 10.0
 STALENESS = 0.02
 # A batch waits for its slowest row; a step too long for this many just gets shortened.
-FOLLOWER_ITERATIONS = 10
+FOLLOWER_ITERATIONS, STENCIL_ITERATIONS = 8, 5
 
 
 def polish(
@@ -44,12 +44,13 @@ def polish(
     def function(rows: Tensor, moved: Tensor, predicted: Tensor | None) -> Tensor:
         x = embed(box, start.x[rows], moved)
         warm, guess = latest[rows, None].expand(-1, x.shape[1], -1), None
+        limit = FOLLOWER_ITERATIONS
         if predicted is not None:
             guess = follower_box.clip(predicted[..., :-1])
             if x.shape[1] > max(3, 2 * n):  # a stencil: so close that the guess needs no test
-                warm, guess = guess, None
+                warm, guess, limit = guess, None, STENCIL_ITERATIONS
                 latest[rows] = warm[:, 0]
-        with responder.descent.limited(FOLLOWER_ITERATIONS):
+        with responder.descent.limited(limit):
             return packed(responder.respond(seat[rows], x, warm, guess, rivals=False))
 
     program = Program(
@@ -59,7 +60,8 @@ def polish(
         responder.knowledge.leader_spread[seat].clamp_max(1),
         model.precision,
         COARSENESS,
-        STALENESS,
+        STALENESS if iterations > n else torch.inf,  # a short search cannot repay n²/2 responses
+        impatient=True,
     )
     found = minimize(program, movable(box, start.x), iterations, values=packed(start))
     leader = torch.cat([found.values[:, :1], found.values[:, 1:used] - slack], 1)
