@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 # The best values known where no optimum is proved.
 BEST_KNOWN = {"SMD12-5+5": 12.116025, "SMD12-10+10": 28.439800}
+LARGE = 30
 
 
 def anonymous(problem):
@@ -31,10 +32,18 @@ def violation(level, x, y):
 
 
 def follower_gap(problem, x, y, starts=8):
-    """What SLSQP, from y and from random points, can gain for the follower."""
+    """What SLSQP, from y and from random points, or enumeration can gain for the follower."""
     follower = problem.follower
     sign = -1 if follower.maximize else 1
     low, high = np.array(follower.bounds, dtype=float).T
+    if follower.integer:
+        axes = [torch.arange(a, b + 1, dtype=x.dtype) for a, b in zip(low, high, strict=True)]
+        grid = torch.cartesian_prod(*axes).view(-1, len(low))
+        values = sign * follower.objective(x.expand(len(grid), -1), grid)
+        best = next(at for at in values.argsort() if violation(follower, x, grid[at]) <= 0)
+        return float(sign * follower.objective(x, y) - values[best])
+    if len(low) > LARGE:
+        return _large_gap(follower, x, y, sign)
 
     def at(function):
         return lambda point: function(x, torch.tensor(point.clip(low, high))).numpy()
@@ -59,12 +68,40 @@ def follower_gap(problem, x, y, starts=8):
     return max(gains)
 
 
+def _large_gap(follower, x, y, sign):
+    """On exact gradients, from y and from the middle of the box."""
+
+    def cost(point):
+        point = torch.tensor(point, requires_grad=True)
+        f = sign * follower.objective(x, point)
+        return f.item(), torch.autograd.grad(f, point)[0].numpy()
+
+    def slack(point):
+        ge, le = (constraint_values(follower, kind, x, point) for kind in ("ge", "le"))
+        return torch.cat([ge, -le])
+
+    options = {"method": "L-BFGS-B", "options": {"ftol": 1e-15, "maxiter": 300}}
+    if follower.ge or follower.le:
+        condition = {
+            "type": "ineq",
+            "fun": lambda point: slack(torch.tensor(point)).numpy(),
+            "jac": lambda point: torch.func.jacrev(slack)(torch.tensor(point)).numpy(),
+        }
+        options = {"method": "SLSQP", "constraints": [condition], "options": {"maxiter": 15}}
+    ends = [
+        minimize(cost, start, jac=True, bounds=follower.bounds, **options)
+        for start in (y.numpy(), np.mean(follower.bounds, 1))
+    ]
+    feasible = [end.fun for end in ends if violation(follower, x, torch.tensor(end.x)) <= 1e-10]
+    return cost(y.numpy())[0] - min(feasible, default=np.inf)
+
+
 def false_successes(problem, result, starts=8):
     """[seeds]: converged, though a constraint fails or the follower could do better."""
     wrong, verdicts = torch.zeros_like(result.success), {}
     for row in result.success.nonzero()[:, 0].tolist():
         x, y = result.x[row].double(), result.y[row].double()
-        place = tuple(torch.cat([x, y]).round(decimals=9).tolist())  # most seeds end together
+        place = tuple(torch.cat([x, y]).round(decimals=8).tolist())  # most seeds end together
         if place not in verdicts:
             worst = max(violation(level, x, y) for level in (problem.leader, problem.follower))
             allowed = 1e-6 * max(1.0, abs(float(result.f[row])))

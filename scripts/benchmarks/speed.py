@@ -1,0 +1,116 @@
+"""The speed of BICHEA's generation and of whole runs, as ratios within one process."""
+
+import tempfile
+from dataclasses import replace
+
+import torch
+
+import bichea_torch as bt
+from bichea_torch.cli.workers import connect, run_all
+
+from .common import TP, header, load, row, seconds
+from .stepping import Stepper
+
+UNREFINED = bt.Bichea(refine=False)
+TIMED_GENERATIONS = 100
+
+
+def batching(options):
+    """TP1: all seeds together, one seed at a time, and a plain Python loop."""
+    header(
+        "T", "batched, s", "single runs, s", "plain loop, s", "single ÷ batched", "loop ÷ batched"
+    )
+    problem, count = load("TP1"), options.seeds
+    for steps in (2, 20):
+        settings = replace(UNREFINED, steps=steps)
+        batched, *single = (
+            seconds(bt.solve, problem, seeds, method=settings, device=options.device)
+            for seeds in (count, [0], [1], [2])
+        )
+        stepper, plain = Stepper(problem, [0], settings), 0.0
+        for index in range(settings.generations):
+            if index % 10 == 0:
+                loop, members = stepper.plain_tp1(0)
+                at = stepper.draws(index, 0), stepper.search.label(index), index + 1
+                plain += 10 * count * seconds(loop.generation, members, *at)
+            stepper.step(index)
+        singles = sum(single) * count / len(single)
+        row(steps, batched, singles, plain, singles / batched, plain / batched)
+
+
+def generation(options):
+    """A generation at T = 20: fixed shapes, the tuned eager path, compiled, and the limit."""
+    header(
+        "problem", "fixed, ms", "eager, ms", "compiled, ms", "functions alone, ms",
+        "fixed ÷ eager", "fixed ÷ compiled", "compiling, s",
+    )  # fmt: skip
+    settings = bt.Bichea(steps=20, crossover_rate=0.9, generations=TIMED_GENERATIONS)
+    for name in options.problems or TP:
+        steppers = [
+            Stepper(load(name), range(options.seeds), settings, options.device, **form)
+            for form in ({"drop_finished": False}, {}, {"compile": True})
+        ]
+        compiling = seconds(steppers[-1].step, 0)
+        # In turns of five generations, so that a busy machine slows all alike.
+        times = torch.zeros(3, TIMED_GENERATIONS)
+        for start in range(0, TIMED_GENERATIONS, 5):
+            for at, stepper in enumerate(steppers):
+                for index in range(start, start + 5):
+                    times[at, index] = 1e3 * seconds(stepper.step, index)
+        fixed, eager, compiled = times.mean(1).tolist()
+        limit = _functions_alone(steppers[0], options.seeds)
+        row(name, fixed, eager, compiled, limit, fixed / eager, fixed / compiled, compiling)
+
+
+def _functions_alone(stepper, seeds):
+    """Milliseconds for the points of one fixed-shape generation, called eagerly."""
+    model, box = stepper.model, stepper.search.box
+    uniform = torch.rand(seeds * stepper.search.step_cost // 2, box.size, device=model.device)
+    x, y = box.spread(uniform.double()).split([model.nx, model.ny], 1)
+    with model.mode(False):
+        return 1e3 * min(
+            sum(seconds(player.blocks, x, y) for player in (model.leader, model.follower))
+            for _ in range(5)
+        )
+
+
+def seeds(options):
+    """TP1: the time for each seed, as the batch grows."""
+    header("seeds", "BICHEA, ms for 40 generations", "nested, ms")
+    problem, methods = load("TP1"), (replace(UNREFINED, generations=40), "nested")
+    bt.solve(problem, 2, method=bt.Bichea(generations=4), device=options.device)
+    for count in (30, 300, 3000):
+        times = (
+            seconds(bt.solve, problem, count, method=m, device=options.device) for m in methods
+        )
+        row(count, *(1e3 * time / count for time in times))
+
+
+def logging(options):
+    """TP1 with and without TensorBoard: the fastest of five runs each, in turns."""
+    header("without, s", "with, s", "ratio")
+    problem, times = load("TP1"), ([], [])
+    with tempfile.TemporaryDirectory() as folder:
+        for turn in range(10):
+            logdir = folder if turn % 2 else None
+            result = bt.solve(problem, options.seeds, device=options.device, logdir=logdir)
+            times[turn % 2].append(result.time)
+    row(min(times[0]), min(times[1]), min(times[1]) / min(times[0]))
+
+
+def workers(options):
+    """The TP suite on one Dask worker and on two. Set OMP_NUM_THREADS=1 for one thread each."""
+    header("one worker, s", "two workers, s", "ratio")
+
+    def suite(client, **settings):
+        def job(name):
+            return lambda own: bt.solve(load(name), client=own, device=options.device, **settings)
+
+        list(run_all([job(name) for name in options.problems or TP], client))
+
+    times = []
+    for count in (1, 2):
+        with connect(count, None) as client:
+            suite(client, seeds=1, method="nested")  # workers import torch on their first task
+            times.append(seconds(suite, client, seeds=options.seeds))
+    row(*times, times[0] / times[1])

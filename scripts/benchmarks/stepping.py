@@ -1,0 +1,37 @@
+"""BICHEA's sector search by itself, outside the run loop."""
+
+import torch
+
+from bichea_torch.methods.bichea.generation import Draws
+from bichea_torch.methods.bichea.search import SectorSearch
+from bichea_torch.methods.stage import Task
+from bichea_torch.operators.streams import Streams
+from bichea_torch.problem.meter import Meter
+from bichea_torch.problem.model import build_model
+
+from .plain_loop import TP1_BOUNDS, PlainLoop, tp1
+
+
+class Stepper:
+    def __init__(self, problem, seeds, settings, device="cpu", dtype=torch.float64, **options):
+        self.model = model = build_model(problem, torch.device(device), dtype)
+        streams = Streams.of(seeds, model.device, dtype)
+        x0 = torch.zeros(0, model.nx, dtype=dtype, device=device)
+        self.search = SectorSearch(Task(model, streams, False, 0, 0, x0), settings, **options)
+        self.meter = Meter(model, torch.zeros(2, len(seeds), dtype=torch.int64, device=device))
+        with model.mode(False):
+            self.state = self.search.init(self.meter, None)
+
+    def step(self, index):
+        with self.model.mode(False):
+            self.state, _ = self.search.step(self.state, index, self.meter)
+
+    def plain_tp1(self, seat):
+        """The plain loop for TP1, and one seed's present members in its form."""
+        loop = PlainLoop(tp1, TP1_BOUNDS, 2, self.search.settings)
+        return loop, [loop.score(z) for z in self.state.members.point[seat].tolist()]
+
+    def draws(self, index, seat):
+        """One seed's random numbers for a step, as lists."""
+        drawn = self.search.generation.draw(self.search.streams.at(index + 1))
+        return Draws(*(numbers[seat].tolist() for numbers in drawn))
