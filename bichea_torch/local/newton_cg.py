@@ -66,8 +66,8 @@ class Curvature:
     def __init__(self, gradient: Tensor, z: Tensor, free: Tensor, region: Region) -> None:
         self.gradient, self.z, self.free = gradient, z, free.to(z.dtype)
         # Probes in units of the box, so that the estimate does not depend on a variable's units.
-        squares = sum(self(probe * region.span * self.free).square() for probe in region.probes)
-        self.diagonal = (torch.as_tensor(squares) / PROBES).sqrt() / region.span
+        images = torch.stack([self(probe * region.span * self.free) for probe in region.probes])
+        self.diagonal = images.square().mean(0).sqrt() / region.span
 
     def __call__(self, vector: Tensor) -> Tensor:
         return derivative(self.gradient, self.z, along=vector)[0] * self.free

@@ -17,7 +17,12 @@ def first(eligible: Tensor, *keys: Tensor) -> Tensor:
     for key in keys:
         masked = torch.where(eligible, key, torch.inf)
         eligible = eligible & (masked == masked.amin(-1, keepdim=True))
-    return eligible.to(torch.uint8).argmax(-1)
+    if not torch.compiler.is_compiling():
+        return eligible.to(torch.uint8).argmax(-1)
+    # The compiler's vectorized argmax can return a place beyond the end.
+    count = eligible.shape[-1]
+    places = torch.arange(count, dtype=keys[0].dtype, device=eligible.device)
+    return torch.where(eligible, places, count).amin(-1).long() % count
 
 
 def best(*keys: Tensor) -> Tensor:

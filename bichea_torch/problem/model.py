@@ -79,6 +79,7 @@ class Model:
 
     leader: Player
     follower: Player
+    box: Box  # of x, then y
     device: torch.device
     dtype: torch.dtype
     precision: Precision
@@ -114,4 +115,5 @@ def build_model(problem: Problem, device: torch.device, dtype: torch.dtype) -> M
         for (role, level), box in zip(levels.items(), boxes, strict=True)
     )
     precision = Precision.of(max(leader.eps, follower.eps), dtype)
-    return Model(leader, follower, device, dtype, precision, problem.vectorized, trial_cost(points))
+    box, cost = leader.box.join(follower.box), trial_cost(points)
+    return Model(leader, follower, box, device, dtype, precision, problem.vectorized, cost)

@@ -18,7 +18,7 @@ class Scorer:
 
     def __init__(self, model: Model, equality_tolerance: float, tracks_constraints: bool) -> None:
         self.model = model
-        self.box = model.leader.box.join(model.follower.box)
+        self.box = model.box
         self.equality_tolerance = equality_tolerance
         self.tracks_constraints = tracks_constraints
 

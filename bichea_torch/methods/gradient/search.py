@@ -93,7 +93,7 @@ class GradientSearch(Stage[GradientState]):
         rows = indices(response.violation > 0)
         if not len(rows) or not model.follower.constraints:
             return x, response
-        box, feasibility = model.leader.box.join(model.follower.box), follower.feasibility
+        box, feasibility = model.box, follower.feasibility
 
         def shortfall(some: Tensor, z: Tensor) -> Tensor:
             values = follower.values(seat[rows[some]], z[:, : model.nx], z[:, model.nx :])

@@ -17,7 +17,7 @@ def distrust(model: Model, role: str) -> str | None:
     if not model.vectorized:
         return "the functions take one point at a time"
     player = model.leader if role == "leader" else model.follower
-    box = model.leader.box.join(model.follower.box)
+    box = model.box
     streams = Streams.of([0], model.device, model.dtype).at("trust")
     point = box.sample(0.05 + 0.9 * streams.uniform(POINTS, box.size)[0])
     length = torch.where(box.open_low | box.open_high, point.abs() + 1, box.width) * ~box.integer

@@ -27,7 +27,7 @@ def relax(
 ) -> tuple[Tensor, Tensor]:
     """Points x, y that meet both levels' constraints: the nearest, or if `greedy` the lowest F."""
     model, meter = responder.model, responder.meter
-    box = model.leader.box.join(model.follower.box)
+    box = model.box
     origin = torch.cat([start.x, start.y], 1)
 
     def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
@@ -82,7 +82,7 @@ class _Pieces:
     def __init__(self, responder: Responder, seat: Tensor, start: Candidate) -> None:
         self.responder, self.seat, self.start = responder, seat, start
         self.model, descent = responder.model, responder.descent
-        self.box = self.model.leader.box.join(descent.box)
+        self.box = self.model.box
         own = descent.own_program(seat, start.x, start.y)
         found = minimize(own, movable(descent.box, start.y), 2, descent.terrain.hint.rows(seat))
         self.stencil = Stencil(Program(**{**vars(own), "coarseness": COARSENESS}))

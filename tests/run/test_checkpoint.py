@@ -1,0 +1,175 @@
+import errno
+import os
+import random
+import shutil
+import subprocess
+import time
+from dataclasses import replace
+
+import pytest
+
+import bichea_torch as bt
+from tests.support import (
+    BICHEA,
+    DATA,
+    METHODS,
+    SHORT,
+    assert_same_run,
+    assert_solved,
+    command,
+    follower,
+    leader,
+    scalars,
+    simple,
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "step"),
+    [("TP6", SHORT, 5), ("TP6", SHORT, 12), ("TP6", SHORT, 13), ("TP6", "nested", 1),
+     ("SMD2-40+40", "gradient", 3), ("SMD2-40+40", SHORT, 14)],
+)  # fmt: skip
+def test_a_resumed_run_equals_an_uninterrupted_one(tmp_path, name, method, step):
+    def solve(**options):
+        return bt.solve(bt.get_problem(name), 3, method=method, **options)
+
+    whole, steps = solve(logdir=tmp_path / "whole"), []
+    kept = {"checkpoint": tmp_path / "kept", "logdir": tmp_path / "resumed"}
+    assert "interrupted" in solve(**kept, callback=lambda view: view.step == step).status
+    assert_same_run(solve(**kept, callback=lambda view: steps.append(view.step)), whole)
+    assert steps[0] == step + 1
+    assert scalars(tmp_path / "resumed", "F/median") == scalars(tmp_path / "whole", "F/median")
+    assert_same_run(solve(**kept, callback=pytest.fail), whole)
+
+
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+def test_a_larger_budget_resumes(tmp_path, method):
+    def solve(**options):
+        return bt.solve(bt.get_problem("SMD2"), 2, method=method, **options)
+
+    assert "budget" in solve(checkpoint=tmp_path / "kept", max_evaluations=500).status
+    assert_same_run(solve(checkpoint=tmp_path / "kept", max_evaluations=10**8), solve())
+
+
+def test_an_exception_leaves_a_checkpoint(tmp_path):
+    steps, fragile = [], [True]
+
+    def objective(x, y):
+        if fragile and len(steps) == 7:
+            raise ConnectionError(fragile.pop())
+        return leader(x, y)
+
+    def solve(**options):
+        return bt.solve(simple(objective), 2, method=SHORT, **options)
+
+    options = {"checkpoint": tmp_path / "kept", "callback": lambda view: steps.append(view.step)}
+    with pytest.raises(ConnectionError):
+        solve(**options)
+    assert_same_run(solve(**options), solve())
+    assert steps == list(range(1, len(steps) + 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"problem": simple(f=lambda x, y: follower(x, y) + 1e-6)}, "follower's functions differ"),
+        ({"problem": simple(x=[(0, 6)])}, "leader's bounds differ"),
+        ({"seeds": 3}, "seeds was"),
+        ({"stance": "pessimistic"}, "stance was"),
+        ({"method": replace(SHORT, steps=3)}, "steps was 2, and is 3"),
+        (lambda data: data[: len(data) // 2], "damaged"),
+        (lambda data: data[:200] + bytes([data[200] ^ 1]) + data[201:], "damaged"),
+        (lambda data: b"", "damaged"),
+    ],
+)
+def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(tmp_path, change, message):
+    path = tmp_path / "kept"
+    call = {"problem": simple(), "seeds": 2, "method": SHORT, "checkpoint": path}
+    bt.solve(**call, callback=lambda view: True)
+    if callable(change):
+        path.write_bytes(change(path.read_bytes()))
+    before = path.read_bytes()
+    with pytest.raises(bt.ProblemError, match=message):
+        bt.solve(**call | ({} if callable(change) else change))
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("sample", "name", "method", "next_step"),
+    [
+        ("sectors", "TP6", SHORT, 6),
+        ("nested", "TP6", SHORT, 14),
+        ("gradient", "SMD2", "gradient", 3),
+    ],
+)
+def test_format_version_1_resumes(tmp_path, sample, name, method, next_step):
+    problem, steps = bt.get_problem(name), []
+    path = shutil.copy(DATA / f"v1_{sample}.checkpoint", tmp_path)
+    result = bt.solve(
+        problem, 2, method=method, checkpoint=path, callback=lambda view: steps.append(view.step)
+    )
+    assert steps[0] == next_step and result.history.step[0] == 1
+    assert_solved(result, problem.known_optimum.F)
+
+
+@pytest.mark.parametrize("name", ["checkpoint", "logdir"])
+def test_an_unwritable_path_fails_before_the_search(tmp_path, name):
+    (tmp_path / "file").touch()
+    with pytest.raises(bt.ProblemError, match=f"{name}.*cannot be written"):
+        bt.solve(simple(), callback=pytest.fail, **{name: tmp_path / "file" / "inside"})
+
+
+def test_a_disk_that_fills_costs_the_files_and_not_the_result(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def fill(view):
+        monkeypatch.setattr(os, "fsync", full)
+        monkeypatch.setattr("bichea_torch.run.tensorboard.RecordWriter.write", full)
+
+    files = {"checkpoint": tmp_path / "kept", "logdir": tmp_path / "logs"}
+    with pytest.warns(UserWarning, match="the run goes on") as caught:
+        assert_solved(bt.solve(simple(), 2, method=SHORT, callback=fill, **files), 2)
+    assert len(caught) == 2
+    monkeypatch.undo()
+    assert_solved(bt.solve(simple(), 2, method=SHORT, **files), 2)
+
+
+PACED = """
+import os, time
+from dataclasses import replace
+import bichea_torch as bt
+from bichea_torch.run import checkpoint
+
+base = bt.get_problem("TP6")
+checkpoint.PERIOD, checkpoint.SAVING_SHARE = 0, 0.5  # so that kills land inside saves too
+pause = float(os.environ["PAUSE"])
+
+def slowed(x, y):
+    time.sleep(pause)
+    return base.leader.objective(x, y)
+
+problem = replace(base, leader=replace(base.leader, objective=slowed))
+print("loaded", flush=True)
+"""
+
+
+def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
+    (tmp_path / "paced.py").write_text(PACED)
+    run = ["run", "paced.py", "--seeds", "3", "--generations", "200", "--population", "20"]
+    files = ["--checkpoint", "kept", "--logdir", "logs", "--out", "resumed.json"]
+    moments, states = random.Random(0), set()
+    for _ in range(20):
+        with subprocess.Popen(
+            [*BICHEA, *run, *files], cwd=tmp_path, env=os.environ | {"PAUSE": "0.008"},
+            stdout=subprocess.PIPE, stderr=subprocess.DEVNULL,
+        ) as process:  # fmt: skip
+            assert process.stdout.readline() == b"loaded\n"
+            time.sleep(moments.uniform(0.3, 1.1))
+            process.kill()
+        states |= {path.read_bytes() for path in tmp_path.glob("kept")}
+    assert len(states) >= 5, "the kills must fall at different stages"
+    assert command(*run, *files, cwd=tmp_path, PAUSE="0").returncode == 0
+    command(*run, "--logdir", "whole", "--out", "whole.json", cwd=tmp_path, PAUSE="0")
+    assert_same_run(*(bt.Result.load(tmp_path / f"{name}.json") for name in ("resumed", "whole")))
+    assert scalars(tmp_path / "logs", "F/median") == scalars(tmp_path / "whole", "F/median")

@@ -1,0 +1,29 @@
+import sys
+from dataclasses import replace
+
+import pytest
+
+import bichea_torch as bt
+from benchmarks import judging
+from benchmarks.common import load
+from benchmarks.scaling import by_hand
+from tests.support import ROOT, command, linear, tensor
+
+
+def test_the_independent_check_finds_false_successes():
+    result = bt.solve(linear(), 3, method="nested")
+    forged = replace(result, x=tensor([[4], [3], [4]]), y=tensor([[4], [6], [3]]))
+    assert judging.false_successes(linear(), forged).tolist() == [False, True, True]
+    assert judging.follower_gap(load("integer"), tensor([2]), tensor([4])) == 2
+    large = load("SMD1-40+40")
+    assert judging.follower_gap(large, tensor([0] * 40), tensor([2] + [0] * 39)) == pytest.approx(4)
+
+
+def test_the_scipy_baseline_solves_a_small_problem():
+    assert abs(by_hand(load("SMD1"), 600)) < 1e-6
+
+
+def test_the_script_prints_a_table():
+    arguments = ["sizes", "--problems", "SMD1", "--seeds", 2, "--method", "nested"]
+    done = command(ROOT / "scripts" / "benchmark.py", *arguments, program=[sys.executable])
+    assert done.stdout.splitlines()[-1].startswith("| SMD1 | 2 |"), done.stderr
