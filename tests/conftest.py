@@ -28,7 +28,7 @@ def browser():
     options = webdriver.ChromeOptions()
     for flag in (
         "--headless=new", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage",
-        "--window-size=1400,900", "--disable-background-networking", "--no-proxy-server",
+        "--window-size=1500,840", "--disable-background-networking", "--no-proxy-server",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     ):  # fmt: skip
         options.add_argument(flag)

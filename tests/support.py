@@ -1,5 +1,6 @@
 """Small problems and helpers that several test files use."""
 
+import json
 import os
 import subprocess
 import sys
@@ -69,12 +70,12 @@ def assert_solved(result, F, tolerance=1e-6):
 def assert_same_run(one, other):
     """Bit for bit, histories included; only the time and the budgets may differ."""
 
-    def text(result):
+    def stored(result):
         values = {field.name: getattr(result, field.name) for field in fields(result)}
-        return dumps(bt.Result(**values | {"time": 0, "settings": {}}))
+        return json.loads(dumps(bt.Result(**values | {"time": 0, "settings": {}})))
 
     assert torch.equal(one.x, other.x)
-    same = text(one) == text(other)  # a diff of these would take minutes
+    same = stored(one) == stored(other)  # a diff of these would take minutes
     assert same
 
 

@@ -57,7 +57,8 @@ def _best_errors(runs: Runs) -> Picture:
     note = (
         "Capped at 0.1; the shortest bars are errors below the log's five decimals, and a missing "
         "bar was not published. F* and f* are Table II's, which are rounded on TP3, TP6 and TP7, "
-        "so that an exact answer shows an error there."
+        "so that an exact answer shows an error there. TP2 and TP8 have a second optimum, with "
+        "f = 200."
     )
     return Picture("figure_5", "Figure 5: errors of the best run", figure, note)
 
@@ -88,10 +89,10 @@ def _one_run(runs: Runs) -> Picture:
             top = logged(result, objective)[row]
             axes.plot(result.history.step, top, ".", color=colour, markersize=1.5, rasterized=True)
             axes.axhline(OPTIMA[name][objective], color="black", linewidth=0.8)
+            _compress(axes)
             for at in (at for at in range(1, len(sectors)) if sectors[at] != sectors[at - 1]):
                 border(axes, at + 0.5)
             axes.set_title(f"{name}: {objective}")
-            _compress(axes)
     figure.supxlabel("generation (sectors EO_F, O_F, O_f, EO_f)")
     note = "The five logged members of the best run. The black line is the optimum."
     return Picture("figure_7", "Figure 7: one run of each problem", figure, note)
@@ -99,8 +100,11 @@ def _one_run(runs: Runs) -> Picture:
 
 def _compress(axes) -> None:
     """Logarithmic away from zero, where the values span decades."""
-    if np.abs(axes.dataLim.intervaly).max() > 1000:
-        low, high = axes.dataLim.intervaly
+    values = np.concatenate([line.get_ydata() for line in axes.lines])
+    low, high = np.nanmin(values), np.nanmax(values)
+    if low > 0 and high > 1000 * low:
+        axes.set(yscale="log", ylim=(low / 2, 2 * high))
+    elif max(-low, high) > 1000:
         axes.set_yscale("symlog", linthresh=1)
         axes.set_ylim(min(2 * low, 0) - 0.5, max(2 * high, 0) + 0.5)
         axes.yaxis.get_major_locator().set_params(numticks=6)

@@ -75,7 +75,7 @@ def test_no_success_is_status_1(bichea):
         (["run", "TP1", "--out", "broken.py/result.json"], "cannot be written"),
         (["run", "TP1", "--out", "same", "--checkpoint", "same"], "same file"),
         (["run", "broken.py"], "line 2: NameError"),
-        (["run", "TP1", "--seeds", "many"], "many"),
+        (["run", "TP1", "--seeds", "many"], "Invalid value"),
         (["report", "broken.py", "--out", "report"], "not a readable result"),
     ],
 )

@@ -15,7 +15,8 @@ from tests.support import SHORT, assert_solved, first, model_of, simple, squares
 
 @pytest.mark.parametrize(
     "name",
-    [*(f"SMD{n}-100+100" for n in (1, 2, 3, 4, 6)), "stackelberg:large", "SMD2-1000+1000", "SMD1-10000+10000"],
+    [*(f"SMD{n}-100+100" for n in (1, 2, 3, 4, 6)),
+     "stackelberg:large", "SMD2-1000+1000", "SMD1-10000+10000"],
 )  # fmt: skip
 def test_large_problems_by_default(name):
     problem = load(name)

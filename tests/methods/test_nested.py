@@ -84,19 +84,24 @@ TIES = {  # a problem, and its optimistic and pessimistic F
     "face": (
         bt.Problem(
             bt.Level(lambda x, y: (first(x) - 1) ** 2 + y @ tensor([1, 2, 3]).to(y), [(0, 3)]),
-            bt.Level(lambda x, y: -y.sum(-1), [(0, 5)] * 3, le=lambda x, y: y.sum(-1) - first(x) - 1),
+            bt.Level(
+                lambda x, y: -y.sum(-1), [(0, 5)] * 3, le=lambda x, y: y.sum(-1) - first(x) - 1
+            ),
         ),
         1.75, 4,
     ),
     "circle": (
         simple(
-            lambda x, y: (first(x) - 2) ** 2 + y.sum(-1), lambda x, y: (squares(y) - squares(x)) ** 2,
+            lambda x, y: (first(x) - 2) ** 2 + y.sum(-1),
+            lambda x, y: (squares(y) - squares(x)) ** 2,
             [(0.5, 3)], [(-4, 4)] * 2,
         ),
         -0.5 - 2 * ROOT_2, 2 * ROOT_2 - 0.5,
     ),
     "two wells": (
-        simple(lambda x, y: first((x - 1) ** 2 + y), lambda x, y: first(y**2 - 1) ** 2, y=[(-2, 2)]),
+        simple(
+            lambda x, y: first((x - 1) ** 2 + y), lambda x, y: first(y**2 - 1) ** 2, y=[(-2, 2)]
+        ),
         -1, 1,
     ),
     "leader's constraint": (

@@ -129,7 +129,8 @@ def test_the_command_line(client, tmp_path, flag):
 
 
 def test_without_dask_the_flag_says_what_to_install():
-    code = "import sys; sys.modules['distributed'] = None; from bichea_torch.cli.app import main; main()"
+    code = "import sys; sys.modules['distributed'] = None; "
+    code += "from bichea_torch.cli.app import main; main()"
     done = command("run", "TP1", "--workers", 2, program=[sys.executable, "-c", code])
     assert done.returncode == 2 and "[cluster]" in done.stderr
 

@@ -16,8 +16,8 @@ DRAWN_LINES = """
 const lines = {};
 (function visit(root) {
   for (const element of root.querySelectorAll('*')) {
-    if (element.matches('svg g.line-plot path[stroke], svg path[style*="stroke"]')) {
-      const colour = element.getAttribute('stroke') || element.style.stroke;
+    if (element.matches('path[stroke]')) {
+      const colour = element.getAttribute('stroke');
       const points = (element.getAttribute('d') || '').split('L').length;
       lines[colour] = Math.max(lines[colour] || 0, points);
     }
@@ -75,8 +75,13 @@ def test_a_real_tensorboard_draws_each_sector_in_its_own_colour(tmp_path, browse
                 drawn = browser.execute_script(DRAWN_LINES)
                 return sum(points >= 15 for points in drawn.values()) == 4
 
+            def loaded(_):
+                browser.get(f"{address}/data/runs")
+                return all(run in browser.page_source for run in RUNS)
+
+            WebDriverWait(browser, 60).until(loaded)
             browser.get(f"{address}/#custom_scalars&_smoothingWeight=0")
-            assert WebDriverWait(browser, 90).until(sectors_drawn)
+            assert WebDriverWait(browser, 40).until(sectors_drawn)
             if screenshot:
                 browser.execute_async_script("setTimeout(arguments[0], 3000)")
                 browser.save_screenshot(screenshot)

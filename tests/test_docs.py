@@ -1,0 +1,41 @@
+"""The manual's `python` and `sh` examples run; `bash` ones need what a test does not have."""
+
+import re
+import shlex
+
+import pytest
+
+from tests.support import ROOT, command
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") + blocks(p, "sh")], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "problems").symlink_to(ROOT / "problems")
+    exec("\n".join(blocks(page, "python")), {})
+    printed = capsys.readouterr().out
+    for shown in blocks(page, "text"):
+        steady = [line for line in shown.splitlines() if line.split()[0] in ("x", "y", "agreement")]
+        assert steady and set(steady) <= set(printed.splitlines())
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        done = command(*arguments, cwd=tmp_path)
+        assert (program, done.returncode) == ("bichea", 0), done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./]+)(?:#([\w-]+))?\)", page.read_text()):
+        linked = page.parent / target
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
