@@ -78,8 +78,10 @@ def minimize(
         values = program.function(rows, start[:, None], None)[:, 0]
     hint = hint or Hint.blank(start, m)
     no = torch.zeros_like(rows, dtype=torch.bool)
-    if not n or not count:
-        return Minimum(start, values, ~no, no, hint)
+    unmoved = Minimum(start, values, ~no, no, hint)
+    usable = indices(values[:, 0] < program.precision.huge)
+    if not n or not len(usable):
+        return unmoved
     domain = program.domain
     at_bound = (start >= domain.high).to(start.dtype) - (start <= domain.low).to(start.dtype)
     active = (values[:, 1 : 1 + m].abs() < 0.01 * program.precision.difference) | (
@@ -94,10 +96,14 @@ def minimize(
         idle=torch.zeros_like(rows),
         slopes=start.new_zeros(count, values.shape[1] - 1 - m, n),
     )  # fmt: skip
+    if len(usable) < count:  # a start that is not finite, or was refused, leads nowhere
+        iterate = iterate.rows(usable)
     solver = _Solver(program)
     limit = max(1, MATRIX_ELEMENTS // (n + m) ** 2)
-    parts = [solver.run(iterate[at : at + limit], iterations) for at in range(0, count, limit)]
-    return parts[0].join(*parts[1:], dim=0) if len(parts) > 1 else parts[0]
+    places = range(0, len(usable), limit)
+    parts = [solver.run(iterate[at : at + limit], iterations) for at in places]
+    found = parts[0].join(*parts[1:], dim=0) if len(parts) > 1 else parts[0]
+    return unmoved.put(usable, found) if len(usable) < count else found
 
 
 class _Solver:

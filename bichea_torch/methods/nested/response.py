@@ -16,6 +16,8 @@ from .sampling import APART, search_widely
 from .ties import Choice, Ties
 
 RIVALS = 3
+# Each search holds a matrix of ny² numbers, so responses are found this many numbers at a time.
+CURVATURE_ELEMENTS = 2**24
 # An audit searches along ties from this many replies: F may have several optima among them.
 AUDITED_TIES = 6
 # Multiples of the resolution; the larger still leaves F good to six digits.
@@ -98,12 +100,21 @@ class Responder:
 
         A seed that has seen several basins also starts from its archive.
         """
-        shape = x.shape[:2]
-        seat, x, warm = seat.repeat_interleave(shape[1]), x.flatten(0, 1), warm.flatten(0, 1)
-        starts, used = warm[:, None], None
+        shape, limit = x.shape[:2], max(1, CURVATURE_ELEMENTS // self.model.ny**2)
+        options = warm[:, :, None]
         if guess is not None:
-            options = torch.stack([self.descent.box.clip(guess.flatten(0, 1)), warm], 1)
-            starts = self._most_promising(seat, x, options)
+            options = torch.stack([self.descent.box.clip(guess), warm], 2)
+        flat = seat.repeat_interleave(shape[1]), x.flatten(0, 1), options.flatten(0, 1)
+        parts = [
+            self._respond(own, xs, starts, rivals)
+            for own, xs, starts in zip(*(tensor.split(limit) for tensor in flat), strict=True)
+        ]
+        return parts[0].join(*parts[1:], dim=0).unflatten(*shape)
+
+    def _respond(self, seat: Tensor, x: Tensor, starts: Tensor, rivals: bool) -> Candidate:
+        used = None
+        if starts.shape[1] > 1:
+            starts = self._most_promising(seat, x, starts)
         multimodal = self._knowledge.multimodal[seat]
         if rivals and multimodal.any():
             archive = self._knowledge.archive[seat]
@@ -116,7 +127,7 @@ class Responder:
                 starts, used = starts[:, :3], used[:, :3]
         replies = self.descent.search(seat, x, starts, used)
         searches = 1 + RIVALS if self.task.pessimistic else 1
-        return self.candidate(x, self.ties.settle(seat, x, replies, searches)).unflatten(*shape)
+        return self.candidate(x, self.ties.settle(seat, x, replies, searches))
 
     def _most_promising(self, seat: Tensor, x: Tensor, options: Tensor) -> Tensor:
         values = self.meter.follower(seat, x[:, None], options)

@@ -15,7 +15,7 @@ from ..stage import Answer, Log, Stage, Starts, Task, diversity
 from .descent import Terrain
 from .evolution import cma_generation, differential_generation, distribution_of
 from .exploration import explore, integer_neighbours, new_starts
-from .response import RIVALS, Candidate, Knowledge, Responder
+from .response import CURVATURE_ELEMENTS, RIVALS, Candidate, Knowledge, Responder
 
 # For a seed that explores or has agreement, and for one that has only evolution left.
 FEW_GENERATIONS, GENERATIONS = 2, 5
@@ -27,7 +27,7 @@ CONFIRMATIONS, EAGER_EPOCHS = 2, 4
 CMA_EPOCH = 2  # from here on, a seed whose searches disagree runs CMA-ES
 POLISH_EVERY = 4
 AUDIT_STARTS, EXIT_STARTS = 8, 20
-MULTIMODAL_EXIT_STARTS, EXIT_STARTS_PER_VARIABLE = 64, 12
+MULTIMODAL_EXIT_STARTS, EXIT_STARTS_PER_VARIABLE, MAX_EXIT_STARTS = 64, 12, 128
 AUDIT_ROUNDS = 4
 # Calm epochs that end a seed with no feasible point, and one whose CMA-ES cannot contract.
 INFEASIBLE_PATIENCE, STALL_PATIENCE = 4, 12
@@ -69,7 +69,9 @@ class NestedSearch(Stage[NestedState]):
         size = model.nx + model.ny + model.leader.constraints + model.follower.constraints
         searches = (sum(self._round(1)) + 1) * (2 * model.nx + 4)
         rows = max(searches, 3 * self.settings.population)
-        numbers = rows * (3 * model.ny**2 + 20 * size) + 4 * self.settings.population**2 * model.nx
+        matrices = min(rows, max(MAX_EXIT_STARTS, CURVATURE_ELEMENTS // model.ny**2))
+        numbers = 3 * matrices * model.ny**2 + rows * (5 * size + 200)
+        numbers += 4 * self.settings.population**2 * model.nx
         return numbers * model.dtype.itemsize
 
     def init(self, meter: Meter, starts: Starts | None) -> NestedState:
@@ -212,7 +214,7 @@ class NestedSearch(Stage[NestedState]):
         members, gap, refuted = at.members, at.gap, torch.zeros_like(leaving)
         multimodal = responder.knowledge.multimodal[seat]
         changed = (top.x != at.audited.x).any(1) | (top.y != at.audited.y).any(1)
-        scanning = EXIT_STARTS_PER_VARIABLE * self.task.model.ny
+        scanning = min(EXIT_STARTS_PER_VARIABLE * self.task.model.ny, MAX_EXIT_STARTS)
         for wanted, starts in (
             (~leaving & changed, AUDIT_STARTS),
             (leaving & ~multimodal, EXIT_STARTS * (1 + self.thorough)),
