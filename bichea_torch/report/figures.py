@@ -40,8 +40,8 @@ def convergence(result: Result, figure: Figure | None = None) -> Figure:
             _stages(axes, steps, stages, curve[:, span])
             if label in ("F", "f"):
                 _readable_scale(axes)
-            elif curve[:, span].isfinite().any():
-                axes.set_yscale("log")
+            elif (errors := curve[:, span][curve[:, span].isfinite()]).numel():
+                axes.set(yscale="log", ylim=(float(errors.min()) / 4, float(errors.max()) * 4))
             axes.set_ylabel(label)
         grid[-1, column].set_xlabel(unit)
         grid[-1, column].xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
