@@ -43,13 +43,15 @@ class Terrain(Rows):
     spread: Tensor  # [S]
     rough: Tensor  # [S]: Newton steps do not suffice
     kinks: Tensor  # [S]: the surveys that have met one
+    ties_matter: Tensor  # [S]: a search along ties has changed what the leader gets
     hint: Hint
 
     @staticmethod
-    def unknown(meter: Meter, spread: Tensor) -> "Terrain":
+    def unknown(meter: Meter, spread: Tensor, ties_matter: bool = False) -> "Terrain":
         follower = meter.model.follower
         z = spread.new_zeros(len(spread), len(follower.box.continuous))
-        return Terrain(spread, spread < 0, (spread < 0).long(), Hint.blank(z, follower.constraints))
+        no, hint = spread < 0, Hint.blank(z, follower.constraints)
+        return Terrain(spread, no, no.long(), no | ties_matter, hint)
 
 
 class Descent:

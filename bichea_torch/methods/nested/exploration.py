@@ -37,6 +37,7 @@ def new_starts(
     members: Candidate,
     fresh: int,
     cloned: int,
+    heedless: bool,
     streams: Streams,
 ) -> Candidate:
     """Points spread over the box, and picks from scans of the best member: [B, fresh + cloned]."""
@@ -51,7 +52,7 @@ def new_starts(
         chosen = tried.take(best_of_groups(group, near, tried.penalty, tried.F))
         starts = starts[:, :fresh].join(chosen)
     starts = _made_feasible(responder, seat, starts)
-    if fresh < 2 or not responder.model.leader.constraints or not len(box.continuous):
+    if not (heedless and fresh > 1 and responder.model.leader.constraints and len(box.continuous)):
         return starts
     # A feasible set may fall into islands; F alone leads to the one nearest its minimum.
     free, _ = polish(responder, seat, members.best(), HEAT_ITERATIONS, heedless=True)

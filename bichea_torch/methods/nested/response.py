@@ -127,7 +127,7 @@ class Responder:
                 starts, used = starts[:, :3], used[:, :3]
         replies = self.descent.search(seat, x, starts, used)
         searches = 1 + RIVALS if self.task.pessimistic else 1
-        return self.candidate(x, self.ties.settle(seat, x, replies, searches))
+        return self.candidate(x, self.ties.settle(seat, x, replies, searches, not rivals))
 
     def _most_promising(self, seat: Tensor, x: Tensor, options: Tensor) -> Tensor:
         values = self.meter.follower(seat, x[:, None], options)

@@ -84,7 +84,8 @@ class NestedSearch(Stage[NestedState]):
             x, y = torch.cat([starts.x, x], 1), torch.cat([starts.y, y], 1)
         spreads = Spreads.measure(meter, streams)
         no = torch.zeros_like(seats, dtype=torch.bool)
-        terrain, archive = Terrain.unknown(meter, spreads.f), y[:, -1 - RIVALS :]
+        terrain = Terrain.unknown(meter, spreads.f, self.thorough or task.pessimistic)
+        archive = y[:, -1 - RIVALS :]
         knowledge = Knowledge(terrain, spreads.F, archive, no, torch.ones_like(spreads.F))
         responder = Responder(task, meter, knowledge, streams)
         # One candidate first, so that even a small budget buys an answer.
@@ -107,6 +108,8 @@ class NestedSearch(Stage[NestedState]):
         explored = at.members.best()
         at = self._evolve(responder, seat, at, index, streams.at("evolve"))
         at = self._conclude(responder, seat, at, explored, index, streams.at("audit"))
+        if not self.thorough:
+            at = self._without_false_alarms(responder, seat, at, before, index)
         progress = state.progress.put(seat, at)
         return NestedState(progress, responder.knowledge), self._log(responder, progress)
 
@@ -133,7 +136,13 @@ class NestedSearch(Stage[NestedState]):
             if len(self.box.discrete):
                 starts = starts.join(integer_neighbours(responder, own, held.members)[:, :8])
             if new:
-                arguments = held.members, fresh, cloned, streams.rows(rows)
+                arguments = (
+                    held.members,
+                    fresh,
+                    cloned,
+                    self.thorough or epoch == 0,
+                    streams.rows(rows),
+                )
                 starts = starts.join(new_starts(responder, own, *arguments))
             found = explore(responder, own, held.members, starts)
             top = found.members.best()
@@ -240,6 +249,14 @@ class NestedSearch(Stage[NestedState]):
             gap=gap,
             settled=leaving & ~refuted & ~refused,
         )
+
+    def _without_false_alarms(
+        self, responder: Responder, seat: Tensor, at: Progress, before: Progress, epoch: int
+    ) -> Progress:
+        """A better point that its audit refutes is no reason for more rounds of starts."""
+        stayed = before.agreed & ~responder.differs(seat, at.audited, before.audited)
+        exploring = at.exploring & ~(stayed & (epoch + 1 >= EAGER_EPOCHS - 1))
+        return replace(at, agreed=at.agreed | stayed, exploring=exploring)
 
     def _contracted(self, responder: Responder, seat: Tensor, at: Progress, calm: Tensor) -> Tensor:
         """Whether a calm search has also run out of places to look."""

@@ -1,6 +1,6 @@
 """Which of several equally good replies the follower gives: the stance decides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,9 +37,16 @@ class Ties:
         self.leader_spread, self.pessimistic = leader_spread, pessimistic
         self.feasibility = Feasibility(self.model.leader, feasibility_tol, self.model.precision)
 
-    def settle(self, seat: Tensor, x: Tensor, replies: Reply, searches: int = 1) -> Choice:
-        """Choose among replies [B, M], after searching along ties from up to `searches` of them."""
+    def settle(
+        self, seat: Tensor, x: Tensor, replies: Reply, searches: int, hurried: bool = False
+    ) -> Choice:
+        """Choose among replies [B, M], after searching along ties from up to `searches` of them.
+
+        If `hurried`, only the seeds search whose ties are known to matter.
+        """
         choice, ranking, tied = self._choose(seat, x, replies)
+        if hurried:
+            tied = tied & self.descent.terrain.ties_matter[seat, None]
         if self.descent.lattice:
             return self._settle_on_lattice(seat, x, replies, choice, searches)
         return self._slide(seat, x, replies, choice, ranking, tied, searches)
@@ -94,7 +101,21 @@ class Ties:
         starts[row, place] = self._tilt(seat[row], x[row], starts[row, place], weights)
         # The tilt is released: whatever is chosen solves the follower's own problem.
         released = self.descent.search_continuous(seat, x, starts, used)
-        return choice.put(rows, self._choose(seat, x, replies.join(released))[0])
+        slid = self._choose(seat, x, replies.join(released))[0]
+        self._note_change(seat, choice.rows(rows), slid)
+        return choice.put(rows, slid)
+
+    def _note_change(self, seat: Tensor, before: Choice, after: Choice) -> None:
+        descent, precision = self.descent, self.model.precision
+        margin = precision.resolution * self.leader_spread[seat]
+        changed = (after.leader[:, 0] - before.leader[:, 0]).abs() > margin
+        changed |= (
+            self.feasibility.penalty(after.leader) < self.feasibility.penalty(before.leader).floor()
+        )
+        # A release that lowers f has only finished the follower's own search.
+        changed &= before.reply.f - after.reply.f <= descent.tie_margin(seat, before.reply.f)
+        known = descent.terrain.ties_matter.index_fill(0, seat[changed], True)
+        descent.terrain = replace(descent.terrain, ties_matter=known)
 
     def _distinct(self, points: Tensor, eligible: Tensor, most: int) -> tuple[Tensor, Tensor]:
         """The first few eligible points [B, M, ny] that lie apart, and which exist."""
