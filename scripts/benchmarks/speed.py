@@ -15,12 +15,18 @@ UNREFINED = bt.Bichea(refine=False)
 TIMED_GENERATIONS = 100
 
 
+def _warm_up(problem, device):
+    """Torch loads some of its parts on first use."""
+    bt.solve(problem, 2, method=bt.Bichea(generations=4), device=device)
+
+
 def batching(options):
     """TP1: all seeds together, one seed at a time, and a plain Python loop."""
     header(
         "T", "batched, s", "single runs, s", "plain loop, s", "single ÷ batched", "loop ÷ batched"
     )
     problem, count = load("TP1"), options.seeds
+    _warm_up(problem, options.device)
     for steps in (2, 20):
         settings = replace(UNREFINED, steps=steps)
         batched, *single = (
@@ -78,7 +84,7 @@ def seeds(options):
     """TP1: the time for each seed, as the batch grows."""
     header("seeds", "BICHEA, ms for 40 generations", "nested, ms")
     problem, methods = load("TP1"), (replace(UNREFINED, generations=40), "nested")
-    bt.solve(problem, 2, method=bt.Bichea(generations=4), device=options.device)
+    _warm_up(problem, options.device)
     for count in (30, 300, 3000):
         times = (
             seconds(bt.solve, problem, count, method=m, device=options.device) for m in methods
