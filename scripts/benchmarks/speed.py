@@ -1,5 +1,7 @@
 """The speed of BICHEA's generation and of whole runs, as ratios within one process."""
 
+import cProfile
+import pstats
 import tempfile
 from dataclasses import replace
 
@@ -93,15 +95,22 @@ def seeds(options):
 
 
 def logging(options):
-    """TP1 with and without TensorBoard: the fastest of five runs each, in turns."""
-    header("without, s", "with, s", "ratio")
-    problem, times = load("TP1"), ([], [])
+    """TP1: the part of a run that goes into TensorBoard's logs, by a profile of that run."""
+    header("run, s", "logging, s", "share")
+    problem = load("TP1")
     with tempfile.TemporaryDirectory() as folder:
-        for turn in range(10):
-            logdir = folder if turn % 2 else None
-            result = bt.solve(problem, options.seeds, device=options.device, logdir=logdir)
-            times[turn % 2].append(result.time)
-    row(min(times[0]), min(times[1]), min(times[1]) / min(times[0]))
+        bt.solve(problem, 2, method="nested", device=options.device, logdir=folder)
+        plain = bt.solve(problem, options.seeds, device=options.device).time
+        # Two runs differ by more than logging costs. The profiler only overstates its share.
+        with cProfile.Profile() as profile:
+            bt.solve(problem, options.seeds, device=options.device, logdir=folder)
+    calls = pstats.Stats(profile).stats
+    spent = sum(
+        cumulative
+        for (file, _, name), (_, _, _, cumulative, _) in calls.items()
+        if file.endswith("tensorboard.py") and name in ("claim_folder", "add", "close")
+    )
+    row(plain, spent, spent / plain)
 
 
 def workers(options):
