@@ -81,8 +81,7 @@ class Streams(NamedTuple):
 
     def words(self, count: int) -> Tensor:
         counter = torch.arange(1, count + 1, device=self.keys.device)
-        # Mixing the counter keeps the compiler from folding GOLDEN into index arithmetic.
-        return mix(self.keys[:, None] + (counter ^ (counter >> 62)) * GOLDEN)
+        return mix(self.keys[:, None] + counter * GOLDEN)
 
     def uniform(self, *shape: int) -> Tensor:
         """[B, *shape]."""

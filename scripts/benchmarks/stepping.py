@@ -33,5 +33,5 @@ class Stepper:
 
     def draws(self, index, seat):
         """One seed's random numbers for a step, as lists."""
-        drawn = self.search.generation.draw(self.search.streams.at(index + 1))
+        drawn = self.search.generation.draw(self.search.words(index))
         return Draws(*(numbers[seat].tolist() for numbers in drawn))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...operators.cloning import CloneLayout, local_search, pick_key
 from ...operators.intermarriage import Children, marry_as_printed, marry_as_programmed
 from ...operators.members import Members
-from ...operators.streams import Streams, to_coins, to_uniform, words_for_coins
+from ...operators.streams import to_coins, to_uniform, words_for_coins
 from ...operators.survival import survivors_as_printed, survivors_as_programmed
 from ...operators.tournament import tournament
 from ...operators.walk import walker
@@ -77,30 +77,30 @@ class Generation:
         self.matings = settings.population // 2
         self.directions = direction_count(model, settings)
         self.walks = self.clones + self.matings * (2 if self.as_printed else self.directions)
+        N, C, K, size = settings.population, self.clones, self.matings, model.box.size
+        self._numbers = [(N,), (C,), (C,), (K, 2), (K, 2), (K,), (K,), (2,)]
+        self._coins = [(C, model.ny), (K, self.directions - 1, size)]
+        # The random words that the numbers take, and that each set of coins does.
+        self.word_counts = [sum(math.prod(shape) for shape in self._numbers)]
+        self.word_counts += [words_for_coins(math.prod(shape)) for shape in self._coins]
 
-    def __call__(self, members: Members, keys: Tensor, moment: Moment) -> tuple[Members, Tensor]:
+    def __call__(self, members: Members, words: Tensor, moment: Moment) -> tuple[Members, Tensor]:
         """The next members [S, N], in order, and the points evaluated [2, S]."""
-        draws = self.draw(Streams(keys, self.model.dtype).at(moment.generation))
+        draws = self.draw(words)
         members, search_cost = self._search_locally(members, draws, moment)
         pool = members.take(tournament(members, moment.ranks_by_F, draws.duels, self.drop_finished))
         children = self._marry(pool, draws, moment)
         return self._discard(members, children, draws, moment), search_cost + children.cost
 
-    def draw(self, streams: Streams) -> Draws:
-        """One call of the hash, sliced."""
-        N, C, K = self.settings.population, self.clones, self.matings
-        ny, size = self.model.ny, self.model.nx + self.model.ny
-        numbers = [(N,), (C,), (C,), (K, 2), (K, 2), (K,), (K,), (2,)]
-        coins = [(C, ny), (K, self.directions - 1, size)]
-        counts = [math.prod(shape) for shape in numbers]
-        flips = [math.prod(shape) for shape in coins]
-        sizes = [sum(counts), *(words_for_coins(count) for count in flips)]
-        words = streams.words(sum(sizes)).split(sizes, 1)
+    def draw(self, words: Tensor) -> Draws:
+        """A generation's random words, [S, sum(word_counts)], sliced."""
+        counts = [math.prod(shape) for shape in self._numbers]
+        for_numbers, *for_coins = words.split(self.word_counts, 1)
         parts = [
-            *to_uniform(words[0], streams.dtype).split(counts, 1),
-            *(to_coins(own, count) for own, count in zip(words[1:], flips, strict=True)),
+            *to_uniform(for_numbers, self.model.dtype).split(counts, 1),
+            *(to_coins(w, math.prod(s)) for w, s in zip(for_coins, self._coins, strict=True)),
         ]
-        shapes = [*numbers, *coins]
+        shapes = [*self._numbers, *self._coins]
         return Draws(*(p.reshape(len(p), *shape) for p, shape in zip(parts, shapes, strict=True)))
 
     def _ratio(self, drawn: Tensor) -> Tensor:

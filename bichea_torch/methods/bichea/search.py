@@ -98,11 +98,15 @@ class SectorSearch(Stage[SectorState]):
         opens_sector = index > 0 and index == self.borders[sector]
         if opens_sector and STRATEGIES[self.sectors[sector - 1]].ranks_by_F != moment.ranks_by_F:
             members = members.sorted(moment.ranks_by_F, self._moment(index - 1).scale)
-        members, cost = self.advance(members, self.streams.keys, moment)
+        members, cost = self.advance(members, self.words(index), moment)
         meter.counts += cost
         current = (torch.arange(len(self.sectors), device=cost.device) == sector)[None]
         leaders = members[:, :1].where(current, state.leaders)
         return SectorState(members, leaders, state.reached | current), self._log(members)
+
+    def words(self, index: int) -> Tensor:
+        """A step's random words. Compiled C++ would not wrap around as the hash needs."""
+        return self.streams.at(index + 1).words(sum(self.generation.word_counts))
 
     def _moment(self, index: int) -> Moment:
         digits, generation, model = self.settings.digits, index + 1, self.task.model
