@@ -67,12 +67,16 @@ class Cluster:
             if at not in results
         }
         watchers = {at: audience.watcher(at) for at in tasks}
+        next_look = 0.0
         try:
             while tasks:
                 time.sleep(POLL)
                 if clock.interrupted or self.stop.is_set():
                     stop.set()
                 ended = [at for at, task in tasks.items() if task.done()]
+                if not ended and time.monotonic() < next_look:  # the scheduler needs a core too
+                    continue
+                next_look = time.monotonic() + REPORT
                 for text in reports.get(batch=True) if reports.qsize() else ():
                     _deliver(encoding.loads(MESSAGE, 1, text), watchers)
                 for at in ended:
