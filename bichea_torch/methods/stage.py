@@ -25,7 +25,6 @@ class Task:
     model: Model
     streams: Streams
     pessimistic: bool
-    tol: float
     feasibility_tol: float
     x0: Tensor  # [K, nx]
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..errors import ProblemError
 from .definition import Function, Level, as_functions
 
+KINDS = ("ge", "le", "eq")
 BATCH_CURE = (
     "Functions get many points at once: write x[..., 0] for x[0] and .sum(-1) for .sum(), "
     "or state the problem with vectorized=False."
@@ -89,7 +90,7 @@ class UserFunction:
 def user_functions(level: Level, role: str, vectorized: bool) -> list[UserFunction]:
     """A level's objective, then its `ge`, `le` and `eq` functions."""
     found = [UserFunction(level.objective, f"The {role}'s objective", "objective", vectorized)]
-    for kind in ("ge", "le", "eq"):
+    for kind in KINDS:
         functions = as_functions(getattr(level, kind))
         for index, function in enumerate(functions):
             name = f"{kind}[{index}]" if len(functions) > 1 else kind

@@ -13,9 +13,8 @@ from .bounds import read_bounds
 from .box import Box
 from .checks import trial_cost, trial_size, try_function
 from .definition import Level, Problem
-from .functions import UserFunction, as_columns, user_functions
+from .functions import KINDS, UserFunction, as_columns, user_functions
 
-KINDS = ("ge", "le", "eq")
 EQUALITY = KINDS.index("eq")
 
 

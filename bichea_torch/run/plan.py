@@ -71,7 +71,6 @@ class Plan:
             model,
             Streams.of(seeds, model.device, model.dtype),
             self.request.stance == "pessimistic",
-            self.tol,
             self.feasibility_tol,
             model.leader.box.clip(self.request.x0.to(model.device, model.dtype)),
         )

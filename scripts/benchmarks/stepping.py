@@ -17,7 +17,7 @@ class Stepper:
         self.model = model = build_model(problem, torch.device(device), dtype)
         streams = Streams.of(seeds, model.device, dtype)
         x0 = torch.zeros(0, model.nx, dtype=dtype, device=device)
-        self.search = SectorSearch(Task(model, streams, False, 0, 0, x0), settings, **options)
+        self.search = SectorSearch(Task(model, streams, False, 0, x0), settings, **options)
         self.meter = Meter(model, torch.zeros(2, len(seeds), dtype=torch.int64, device=device))
         with model.mode(False):
             self.state = self.search.init(self.meter, None)
