@@ -7,6 +7,8 @@ from typing import Any, Self, get_type_hints
 import torch
 from torch import Tensor
 
+NARROW = 8  # longer vectors are faster to copy whole than to gather by element
+
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Each row's own entries: values[b, index[b]] for an index of [B] or [B, K]."""
@@ -14,9 +16,21 @@ def take(values: Tensor, index: Tensor) -> Tensor:
         return take(values, index[:, None])[:, 0]
     if values.ndim == 2:
         return values.gather(1, index)
+    if values.ndim == 3 and values.shape[2] <= NARROW:
+        return values.gather(1, index.unsqueeze(2).expand(-1, -1, values.shape[2]))
     rows = torch.arange(len(values), device=values.device)
     flat = (index + rows[:, None] * values.shape[1]).flatten()
     return values.flatten(0, 1).index_select(0, flat).unflatten(0, index.shape)
+
+
+def columns(values: Tensor, index: Tensor) -> Tensor:
+    """values[:, index] for [T, R] or [T, R, n], in the memory layout that it has."""
+    if values.ndim == 2:
+        return values.gather(1, index.expand(len(values), -1))
+    if values.stride(2) == 1:
+        return values.index_select(1, index)
+    planes = values.permute(2, 0, 1)
+    return planes.gather(2, index.expand(*planes.shape[:2], -1)).permute(1, 2, 0)
 
 
 def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -2,37 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..rows import take
 from .members import Members, Scores
-from .ranking import either, first, rounded
-from .walk import Walker
+from .ranking import either, first_in_groups, rounded
+from .walk import Walker, Walks
 
 MAX_CLONES = 10
-
-
-class CloneLayout(NamedTuple):
-    """Which of the C clones belong to which of the N places in the population."""
-
-    owner: Tensor  # [C]
-    slots: Tensor  # [N, K]: each place's clones, padded by repeating its last
-
-    @staticmethod
-    def of(population: int, beta: float, device: torch.device) -> "CloneLayout":
-        counts = torch.tensor(clone_counts(population, beta))
-        last = counts.cumsum(0) - 1
-        slots = ((last - counts + 1)[:, None] + torch.arange(int(counts[0]))).minimum(last[:, None])
-        owner = torch.arange(population).repeat_interleave(counts)
-        return CloneLayout(owner.to(device), slots.to(device))
 
 
 def clone_counts(population: int, beta: float) -> list[int]:
     places = range(1, population + 1)
     return [min(MAX_CLONES, math.ceil(beta * population / place)) for place in places]
+
+
+def clone_owners(population: int, beta: float, device: torch.device) -> Tensor:
+    """The place in the population that each of the C clones belongs to."""
+    counts = torch.tensor(clone_counts(population, beta))
+    return torch.arange(population).repeat_interleave(counts).to(device)
 
 
 def pick_key(
@@ -50,7 +40,7 @@ def pick_key(
 
 def local_search(
     members: Members,  # [S, N]
-    layout: CloneLayout,
+    owner: Tensor,  # [C]
     corner: Tensor,  # [S, C, ny]
     ratio: Tensor,  # [S, C]
     searched: Tensor,  # [S, N]
@@ -58,17 +48,13 @@ def local_search(
     key: Callable[[Scores], tuple[Tensor, Tensor]],
 ) -> tuple[Members, Tensor]:
     """Replace each member by its picked clone, if any was accepted; also return the cost."""
-    clones = members.map(lambda tensor: tensor.index_select(1, layout.owner))
+    index = owner.expand_as(ratio)
+    clones = members.take(index)
     ny = corner.shape[-1]
     nx = members.point.shape[-1] - ny
     direction = torch.nn.functional.pad(corner - clones.point[..., nx:], (nx, 0))
-    arrivals, cost = walk(clones, direction, ratio, searched.index_select(1, layout.owner))
-
-    def by_member(values: Tensor) -> Tensor:
-        return values.index_select(1, layout.slots.flatten()).unflatten(1, layout.slots.shape)
-
-    slot = first(by_member(arrivals.found), *map(by_member, key(arrivals.scores)))
-    picked = layout.slots[:, 0] + slot
+    arrivals, cost = walk(Walks(clones, direction, ratio, take(searched, index)))
+    picked = first_in_groups(owner, searched.shape[1], arrivals.found, *key(arrivals.scores))
     winners = arrivals.take(picked)
     point = members.point + winners.length[..., None] * take(direction, picked)
     return Members(point, winners.scores).where(winners.found, members), cost

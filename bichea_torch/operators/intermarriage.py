@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..rows import take
+from .fusing import stored
 from .members import Members
-from .ranking import first
+from .ranking import first_in_columns
 from .streams import to_distinct_pair, to_index
-from .walk import Walker
+from .walk import Walker, Walks
 
 
 class Children(NamedTuple):
@@ -30,17 +31,17 @@ def marry_as_programmed(
 ) -> Children:
     """The best of M walks, towards the mate and its mirror images; and a copy of the mate."""
     matings, directions = active.shape[1], flips.shape[2] + 1
-    parent, mate = map(pool.take, to_distinct_pair(uniform, matings))
-    towards = (mate.point - parent.point)[:, :, None]
-    direction = torch.cat([towards, torch.where(flips, -towards, towards)], 2).flatten(1, 2)
+    parent, mate = (pool.take(at).map(stored) for at in to_distinct_pair(uniform, matings))
+    mirrored = 1 - 2 * flips.transpose(1, 2).to(ratio.dtype)
+    signs = torch.nn.functional.pad(mirrored, (0, 0, 0, 0, 1, 0), value=1)
+    direction = signs * (mate.point - parent.point)[:, None]  # [S, M, K, D]
 
     def repeated(tensor: Tensor) -> Tensor:
-        return tensor[:, :, None].expand(-1, -1, directions, *tensor.shape[2:]).flatten(1, 2)
+        return tensor[:, None].expand(-1, directions, *tensor.shape[1:])
 
-    arrivals, cost = walk(parent.map(repeated), direction, repeated(ratio), repeated(active))
-    grouped = arrivals.map(lambda tensor: tensor.unflatten(1, (matings, directions)))
-    picked = first(grouped.found, *grouped.scores.key(F_first, scale))
-    picked = picked + directions * torch.arange(matings, device=picked.device)
+    ends, cost = walk(Walks(parent.map(repeated), direction, repeated(ratio), repeated(active)))
+    picked = first_in_columns(ends.found, *ends.scores.key(F_first, scale))
+    arrivals, direction = ends.map(lambda tensor: tensor.flatten(1, 2)), direction.flatten(1, 2)
     winners = arrivals.take(picked)
     point = parent.point + winners.length[..., None] * take(direction, picked)
     children = Members(point, winners.scores).map(_interleave, mate)
@@ -67,7 +68,7 @@ def marry_as_printed(
     parents = parent.map(_interleave, mate)
     direction = _interleave(mate.point, parent.point) - parents.point
     arrivals, cost = walk(
-        parents, direction, _interleave(ratio, ratio), _interleave(active, active)
+        Walks(parents, direction, _interleave(ratio, ratio), _interleave(active, active))
     )
     point = parents.point + arrivals.length[..., None] * direction
     return Children(Members(point, arrivals.scores), arrivals.found, cost)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..rows import Rows
+from .fusing import decided, stored
 from .ranking import either, order, rounded
 
 
@@ -36,7 +37,9 @@ class Members(Rows):
 def accepts(child: Scores, parent: Scores, F_first: bool | Tensor, scale: Tensor) -> Tensor:
     """Fewer violations; or as many, and a better main objective, or a tie and no worse other."""
     main, other = child.objectives(F_first)
-    parent_main, parent_other = parent.objectives(F_first)
-    tied = rounded(main, scale) == rounded(parent_main, scale)
-    better = (main < parent_main) | (tied & (rounded(other, scale) <= rounded(parent_other, scale)))
-    return (child.violated < parent.violated) | ((child.violated == parent.violated) & better)
+    parent_main = stored(parent.objectives(F_first)[0])
+    _, tied_main, tied_other = map(stored, parent.key(F_first, scale))
+    tied, no_worse = rounded(main, scale) == tied_main, rounded(other, scale) <= tied_other
+    better = decided(main < parent_main, tied, no_worse, main.dtype)
+    fewer, as_many = child.violated < parent.violated, child.violated == parent.violated
+    return decided(fewer, as_many, better, main.dtype)

@@ -1,7 +1,11 @@
 """Lexicographic comparison. Keys are never packed into one number: that loses digits."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+
+from .fusing import stored
 
 
 def order(*keys: Tensor) -> Tensor:
@@ -17,12 +21,41 @@ def first(eligible: Tensor, *keys: Tensor) -> Tensor:
     for key in keys:
         masked = torch.where(eligible, key, torch.inf)
         eligible = eligible & (masked == masked.amin(-1, keepdim=True))
-    if not torch.compiler.is_compiling():
-        return eligible.to(torch.uint8).argmax(-1)
-    # The compiler's vectorized argmax can return a place beyond the end.
-    count = eligible.shape[-1]
-    places = torch.arange(count, dtype=keys[0].dtype, device=eligible.device)
-    return torch.where(eligible, places, count).amin(-1).long() % count
+    return eligible.to(torch.uint8).argmax(-1)
+
+
+def first_in_columns(eligible: Tensor, *keys: Tensor) -> Tensor:
+    """As `first`, in each column of [S, M, K]: places in the flat M·K, as [S, K]."""
+    height, width = eligible.shape[1:]
+    leading = _leading(eligible, keys, lambda values: values.amin(1, keepdim=True))
+    # Not `argmax`, which when compiled can return a place beyond the end.
+    rows = torch.arange(height, dtype=keys[0].dtype, device=eligible.device)[:, None]
+    row = torch.where(leading, rows, height - 1).amin(1).long()
+    return stored(row * width + torch.arange(width, device=row.device))
+
+
+def first_in_groups(group: Tensor, groups: int, eligible: Tensor, *keys: Tensor) -> Tensor:
+    """As `first`, within each group of the entries [S, W]: [S, groups]. `group` is [W]."""
+    group, count = group.expand_as(eligible), eligible.shape[1]
+
+    def lowest(values: Tensor) -> Tensor:
+        start = values.new_full((len(values), groups), torch.inf)
+        return start.scatter_reduce_(1, group, values, "amin")
+
+    leading = _leading(eligible, keys, lambda values: lowest(values).gather(1, group))
+    places = torch.arange(count, dtype=keys[0].dtype, device=group.device)
+    return stored(lowest(torch.where(leading, places, places + count)).long() % count)
+
+
+def _leading(
+    eligible: Tensor, keys: tuple[Tensor, ...], lowest: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The eligible entries with the lowest keys among those that `lowest` compares."""
+    largest = torch.finfo(keys[0].dtype).max
+    for key in keys:
+        masked = stored(torch.where(eligible, key.clamp_max(largest), torch.inf))
+        eligible = masked == lowest(masked).clamp_max(largest)
+    return eligible
 
 
 def best(*keys: Tensor) -> Tensor:
@@ -40,7 +73,7 @@ def precedes(own: tuple[Tensor, ...], other: tuple[Tensor, ...]) -> Tensor:
 
 def rounded(value: Tensor, scale: Tensor | float) -> Tensor:
     """The paper's q: values that agree to p decimals become equal, for scale = 10^p."""
-    return (value * scale + 0.5).floor()
+    return (value * scale).add_(0.5).floor_()
 
 
 def either(flag: bool | Tensor, yes: Tensor, no: Tensor) -> Tensor:

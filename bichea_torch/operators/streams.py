@@ -20,14 +20,14 @@ COINS_PER_WORD = 32
 
 
 def mix(z: Tensor) -> Tensor:
-    z = (z ^ _shift(z, 30)) * FIRST
-    z = (z ^ _shift(z, 27)) * SECOND
-    return z ^ _shift(z, 31)
+    z = _shift(z, 30).bitwise_xor_(z).mul_(FIRST)
+    z = _shift(z, 27).bitwise_xor_(z).mul_(SECOND)
+    return _shift(z, 31).bitwise_xor_(z)
 
 
 def _shift(z: Tensor, bits: int) -> Tensor:
     """A logical shift; `>>` keeps the sign."""
-    return (z >> bits) & ((1 << (64 - bits)) - 1)
+    return (z >> bits).bitwise_and_((1 << (64 - bits)) - 1)
 
 
 def to_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .fusing import stored
 from .members import Scores
 from .ranking import order
 
@@ -33,48 +34,45 @@ def survivors_as_programmed(
     infeasible_count = present.sum(1, keepdim=True) - feasible_count
     quota = (size - infeasible_count).clamp(min=int(FEASIBLE_SHARE * size)).minimum(feasible_count)
 
-    # Every order below lists the feasible candidates, then the infeasible, then the absent.
-    place = torch.arange(present.shape[1], device=present.device)
+    # Both orders list the feasible candidates, then the infeasible, then the absent.
+    ranked, by_violations = order(violated, *scores.key(F_first, scale)[1:]), order(violated)
+    place = torch.arange(present.shape[1], dtype=violated.dtype, device=present.device)
     is_feasible = place < feasible_count
-    is_present = place < feasible_count + infeasible_count
-    group = (~is_feasible).to(torch.uint8) + (~is_present).to(torch.uint8)
-    ranked = order(violated, *scores.key(F_first, scale)[1:])
+    cleaned = torch.where(is_feasible, cleans[:, :1], cleans[:, 1:])
 
-    # Within its class, a candidate that comes later in `isolated` has a better claim.
-    by_violations = order(violated)
-    F = scores.F.gather(1, by_violations)
+    # Each class is seen in the order that its rule takes, and keeps its highest claims.
+    F = stored(scores.F.gather(1, by_violations))
     gap = (F - F.roll(1, 1)).abs().nan_to_num(0, torch.inf)
     gap = torch.where((place == 0) | (place == feasible_count), torch.inf, gap)
-    isolated = by_violations.gather(1, order(group, gap))
-    class_end = torch.where(is_feasible, feasible_count, feasible_count + infeasible_count)
-    class_quota = torch.where(is_feasible, quota, size - quota)
-    by_cleaning = _unsort(is_present & (place >= class_end - class_quota), isolated)
-
+    thinned = _thinned(F, feasible_count, quota, place[:size])
     by_rank = torch.where(
-        is_feasible,
-        _thinned(feasible_count, quota, place, scores.F.dtype),
-        _in_turns(violated.gather(1, ranked), is_present & ~is_feasible, size - quota, place),
+        is_feasible, thinned, _in_turns(stored(violated.gather(1, ranked)), place)
     )
-    cleaned = torch.where(is_feasible, cleans[:, :1], cleans[:, 1:])
-    kept = torch.where(cleaned, by_cleaning.gather(1, ranked), by_rank)
-    return ranked.gather(1, order((~kept).to(torch.uint8))[:, :size])
+    claims = order(torch.where(cleaned, gap, by_rank))
+    feasible = claims < feasible_count
+    infeasible = ~feasible & (claims < feasible_count + infeasible_count)
+    beyond_quota = torch.where(
+        feasible,
+        feasible.cumsum(1) - (feasible_count - quota),
+        infeasible * (infeasible.cumsum(1) - (infeasible_count - (size - quota))),
+    )
+    candidate = torch.where(cleaned, by_violations, ranked).gather(1, claims)
+    kept = torch.zeros_like(ranked).scatter(1, candidate, beyond_quota).gather(1, ranked) > 0
+    # The survivors close ranks; all others land in one spare place behind them.
+    target = torch.where(kept, kept.cumsum(1) - 1, size)
+    return torch.zeros_like(ranked[:, : size + 1]).scatter(1, target, ranked)[:, :size]
 
 
-def _thinned(count: Tensor, quota: Tensor, place: Tensor, dtype: torch.dtype) -> Tensor:
-    """Keep `quota` of `count` ranks, more densely near the top; the best and the worst stay."""
-    share = place.to(dtype) / (quota - 1).clamp(min=1)
+def _thinned(like: Tensor, count: Tensor, quota: Tensor, place: Tensor) -> Tensor:
+    """1 for `quota` of `count` ranks, more densely near the top; the best and the worst stay."""
+    share = place / (quota - 1).clamp(min=1)
     curve = ((0.5 * share.clamp(max=1)).exp() - 1) / (math.exp(0.5) - 1)
-    target = torch.where(share >= 1, count - 1, ((count - 1) * curve + 1e-9).floor().long())
+    target = torch.where(share >= 1, count - 1, ((count - 1) * curve + 1e-9).floor())
     kept = torch.where(place < quota, (target - place).cummax(1).values + place, 0)
-    return torch.zeros_like(kept, dtype=torch.bool).scatter(1, kept, True)
+    return torch.zeros_like(like).scatter(1, kept.long(), 1)
 
 
-def _in_turns(violated: Tensor, eligible: Tensor, quota: Tensor, place: Tensor) -> Tensor:
-    """Keep the best at each number of violations, then the second best at each, and so on."""
+def _in_turns(violated: Tensor, place: Tensor) -> Tensor:
+    """Claims for sorted violation counts: first the best at each count, then the second best."""
     run_start = torch.where(violated != violated.roll(1, 1), place, 0).cummax(1).values
-    turn = torch.where(eligible, place - run_start, len(place))
-    return _unsort(place < quota, order(turn))
-
-
-def _unsort(values: Tensor, index: Tensor) -> Tensor:
-    return torch.empty_like(values).scatter(1, index, values)
+    return (run_start - place) * len(place) - place

@@ -12,26 +12,45 @@ NEIGHBOUR_SHARE = 0.05
 TOURNAMENT_SCALE = 1e3  # objectives tie at three decimals
 
 
-def novelty(points: Tensor, wanted: Tensor | None = None) -> Tensor:
+def novelty(points: Tensor, rows: Tensor | None = None) -> Tensor:
     """How far each of the points [S, N, D] is from its nearest neighbours, as a whole number.
 
-    With a mask [S, N], only the `wanted` points are ranked, which is most of the cost.
+    The result is flat, [S·N], or has only the given `rows` of that.
     """
-    neighbours = max(1, int(NEIGHBOUR_SHARE * points.shape[1]))
+    neighbours = _neighbours(points)
     centred = points - points[:, :1]
     norms = (centred * centred).sum(-1)
     # Each row lacks its own point's norm, which does not change who is nearest.
     apart = torch.baddbmm(norms[:, None], centred, centred.mT, alpha=-2).flatten(0, 1)
+    apart, norms = (apart, norms.flatten()) if rows is None else (apart[rows], norms.take(rows))
+    nearest = apart.topk(neighbours + 1, largest=False).values  # the first is the point itself
+    return rounded((nearest.sum(-1) + (neighbours + 1) * norms) / neighbours**2, 1)
 
-    def summed(rows: Tensor) -> Tensor:  # the nearest of all is the point itself
-        return rows.topk(neighbours + 1, largest=False).values.sum(-1)
 
-    if wanted is None:
-        nearest = summed(apart)
-    else:
-        rows = indices(wanted.flatten())
-        nearest = torch.zeros_like(apart[:, 0]).index_copy_(0, rows, summed(apart[rows]))
-    return rounded((nearest.view_as(norms) + (neighbours + 1) * norms) / neighbours**2, 1)
+def novelty_of_some(points: Tensor, one: Tensor, other: Tensor, wanted: Tensor) -> Tensor:
+    """`novelty`, as [S, N], of both members of the `wanted` pairs [S, K]; elsewhere 0."""
+    (seeds, size), neighbours = points.shape[:2], _neighbours(points)
+    marks = torch.zeros_like(points[..., 0], dtype=torch.bool)
+    rows = indices(marks.scatter_add_(1, one, wanted).scatter_add_(1, other, wanted).flatten())
+    # Any neighbours give an upper bound, and the next in rank mostly show that it is 0.
+    start = rows - (rows % size + neighbours + 1 - size).clamp_min(0)
+    adjacent = start[:, None] + torch.arange(neighbours + 1, device=rows.device)
+    flat = points.flatten(0, 1)
+    bound = (flat[adjacent] - flat[rows, None]).square_().sum((1, 2)) / neighbours**2
+    rows, values = rows[bound >= 0.5], points.new_zeros(seeds * size)
+    if len(rows):
+        needed, seat = (rows // size).unique_consecutive(return_inverse=True)
+        values[rows] = novelty(points[needed], seat * size + rows % size)
+    return values.view(seeds, size)
+
+
+def _neighbours(points: Tensor) -> int:
+    return max(1, int(NEIGHBOUR_SHARE * points.shape[1]))
+
+
+# Its shapes depend on the values, so a compiled graph calls it as one opaque operation.
+_opaque_novelty = torch.library.custom_op("bichea::novelty", novelty_of_some, mutates_args=())
+_opaque_novelty.register_fake(lambda points, *_: points.new_empty(points.shape[:2]))
 
 
 def tournament(members: Members, F_first: bool | Tensor, uniform: Tensor, lazily: bool) -> Tensor:
@@ -39,14 +58,13 @@ def tournament(members: Members, F_first: bool | Tensor, uniform: Tensor, lazily
     scores = members.scores
     keys = [scores.violated, rounded(scores.objectives(F_first)[0], TOURNAMENT_SCALE)]
     one, other = to_distinct_pair(uniform, members.point.shape[1])
-    wanted = None
+    own, theirs = ([take(key, side) for key in keys] for side in (one, other))
     if lazily:  # novelty decides only the duels that are level so far
-        level = (take(keys[0], one) == take(keys[0], other)) & (
-            take(keys[1], one) == take(keys[1], other)
-        )
-        wanted = torch.zeros_like(keys[0], dtype=torch.bool)
-        wanted.scatter_add_(1, one, level).scatter_add_(1, other, level)
-    keys.append(-novelty(members.point, wanted))
-    wins = precedes(tuple(take(k, one) for k in keys), tuple(take(k, other) for k in keys))
+        level = (own[0] == theirs[0]) & (own[1] == theirs[1])
+        of_some = _opaque_novelty if torch.compiler.is_compiling() else novelty_of_some
+        novel = of_some(members.point, one, other, level)
+    else:
+        novel = novelty(members.point).view_as(scores.F)
+    wins = precedes((*own, -take(novel, one)), (*theirs, -take(novel, other)))
     # The pair is in random order, so giving a draw to the second is the toss of a coin.
     return torch.where(wins, one, other)

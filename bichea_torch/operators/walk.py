@@ -7,22 +7,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..rows import Rows, indices
+from ..rows import Rows, columns, indices
+from .fusing import stored
 from .members import Members, Scores
 
 # Up to this many variables, each is stored as a contiguous column, which vectorizes. Sums over
 # more columns than this round differently from one batch size to the next.
 COLUMN_LAYOUT_LIMIT = 6
 # The coordinates that one look builds, when finished walks are dropped: they stay in cache.
-LOOK_SIZE = 2**18
-# Where the looks of a long walk end. Most walks finish early, but each look has a fixed cost.
-LOOK_ENDS = (1, 4, 10, 20)
+LOOK_SIZE = 2**19
+# The steps after which finished walks are dropped. Most finish early, but a look has a fixed cost.
+LOOK_ENDS = (2, 9, 20)
 
 
 class Verdict(NamedTuple):
-    accepted: Tensor  # [T, R]
-    scores: Scores  # [T, R]; complete where accepted
+    accepted: Tensor  # [T, R]: booleans, or 1 and 0
+    scores: Scores  # [T, R]
     cost: Tensor  # [2, R]: the points evaluated at each level
+    # If given, the other walks have no accepted step, and `accepted` and `scores` leave them out.
+    among: Tensor | None = None
 
 
 # Judges points [T, R, D] against their parents' scores [R].
@@ -38,45 +41,67 @@ class Arrivals(Rows):
     scores: Scores
 
 
-def walk(
-    parents: Members,  # [R]
-    direction: Tensor,  # [R, D]
-    ratio: Tensor,  # [R]
-    active: Tensor,  # [R]
-    steps: int,
-    judge: Judge,
-    drop_finished: bool,
-) -> tuple[Arrivals, Tensor]:
+@dataclass(frozen=True)
+class Walks(Rows):
+    parents: Members  # [R]
+    direction: Tensor  # [R, D]
+    ratio: Tensor  # [R]
+    active: Tensor  # [R]
+
+
+def walk(walks: Walks, steps: int, judge: Judge, drop_finished: bool) -> tuple[Arrivals, Tensor]:
     """Return each walk's first accepted step, and its cost [2, R].
 
     Without `drop_finished` every step of every walk is evaluated, in fixed shapes.
     """
     if not drop_finished:
-        lengths = _lengths(ratio, ratio, steps)
-        if torch.compiler.is_compiling():
-            parents, direction = parents.map(_by_columns), _by_columns(direction)
-        points = parents.point + lengths[..., None] * direction
-        arrivals, cost = _first_accepted(judge(points, parents.scores), lengths)
-        return Arrivals(arrivals.found & active, arrivals.length, arrivals.scores), cost
+        lengths = _lengths(walks.ratio, walks.ratio, steps)
+        points = walks.parents.point + lengths[..., None] * walks.direction
+        verdict = judge(points, walks.parents.scores)
+        return _first_accepted(verdict, lengths, walks.active), verdict.cost
 
-    ended = Arrivals(torch.zeros_like(active), torch.ones_like(ratio), parents.scores)
-    ended = ended.map(torch.clone)
-    cost = torch.zeros(2, len(active), dtype=torch.int64, device=active.device)
-    size, start = direction.shape[1], 0
+    progress, start = _Progress(walks), 0
     for end in [*(end for end in LOOK_ENDS if end < steps), steps]:
-        walking = indices(active & ~ended.found)
+        walking = indices(walks.active > progress.ended.found)
         if not len(walking):
             break
-        parts = -(-len(walking) * size * (end - start) // LOOK_SIZE)
+        parts = -(-len(walking) * walks.direction.shape[1] * (end - start) // LOOK_SIZE)
         for rows in walking.tensor_split(min(parts, len(walking))):
-            own, last = ratio.index_select(0, rows), ended.length.index_select(0, rows)
-            look = _lengths(last * own, own, end - start)
-            points = _points(parents.point.index_select(0, rows), direction, rows, look)
-            arrivals, spent = _first_accepted(judge(points, parents.scores.rows(rows)), look)
-            ended.map(lambda old, new: old.index_copy_(0, rows, new), arrivals)  # noqa: B023
-            cost.index_add_(1, rows, spent)
+            progress.look(rows, end - start, judge)
         start = end
-    return ended, cost
+    return progress.ended, progress.cost
+
+
+class _Progress:
+    """Walks that advance some rows and some steps at a time."""
+
+    def __init__(self, walks: Walks) -> None:
+        self.walks = walks
+        self.length = torch.ones_like(walks.ratio)  # of the last step looked at
+        nowhere = Arrivals(torch.zeros_like(walks.active), self.length, walks.parents.scores)
+        self.ended = nowhere.map(torch.clone)
+        self.cost = self.length.new_zeros(2, len(self.length), dtype=torch.int64)
+        self.by_columns = walks.direction.shape[1] <= COLUMN_LAYOUT_LIMIT
+        if self.by_columns:
+            self.rays = torch.cat([walks.parents.point.T, walks.direction.T])
+
+    def look(self, rows: Tensor, steps: int, judge: Judge) -> None:
+        ratio = self.walks.ratio.index_select(0, rows)
+        lengths = _lengths(self.length.index_select(0, rows) * ratio, ratio, steps)
+        self.length.index_copy_(0, rows, lengths[-1])
+        verdict = judge(self._points(rows, lengths), self.walks.parents.scores.rows(rows))
+        self.cost.scatter_add_(1, rows.expand(2, -1), verdict.cost)
+        if verdict.among is not None:
+            rows, lengths = rows.index_select(0, verdict.among), columns(lengths, verdict.among)
+        ends = _first_accepted(verdict, lengths)
+        self.ended.map(lambda old, new: old.index_copy_(0, rows, new), ends)
+
+    def _points(self, rows: Tensor, lengths: Tensor) -> Tensor:
+        if self.by_columns:
+            origin, direction = columns(self.rays, rows)[:, None].chunk(2)
+            return (direction * lengths).add_(origin).permute(1, 2, 0)
+        moves = lengths[..., None] * self.walks.direction.index_select(0, rows)
+        return moves.add_(self.walks.parents.point.index_select(0, rows))
 
 
 def _lengths(first: Tensor, ratio: Tensor, steps: int) -> Tensor:
@@ -87,48 +112,36 @@ def _lengths(first: Tensor, ratio: Tensor, steps: int) -> Tensor:
     return torch.stack(lengths)
 
 
-def _by_columns(values: Tensor) -> Tensor:
-    """Makes the compiler store [R, ...] with the walks adjacent, so that its loops vectorize."""
-    if not values.numel():
-        return values
-    stored = values.t().contiguous()
-    return stored.as_strided(stored.shape, stored.stride()).t()
-
-
-def _points(origin: Tensor, directions: Tensor, rows: Tensor, lengths: Tensor) -> Tensor:
-    direction = directions.index_select(0, rows)
-    if origin.shape[1] > COLUMN_LAYOUT_LIMIT:
-        return (lengths[..., None] * direction).add_(origin)
-    columns = torch.stack(direction.unbind(1))[:, None] * lengths
-    return columns.add_(torch.stack(origin.unbind(1))[:, None]).permute(1, 2, 0)
-
-
-def _first_accepted(verdict: Verdict, lengths: Tensor) -> tuple[Arrivals, Tensor]:
+def _first_accepted(verdict: Verdict, lengths: Tensor, active: Tensor | bool = True) -> Arrivals:
     """A walk with no accepted step ends at its last."""
     steps = len(lengths)
-    if steps == 1:
-        return Arrivals(verdict.accepted, lengths, verdict.scores)[0], verdict.cost
     countdown = torch.arange(steps, 0, -1, dtype=lengths.dtype, device=lengths.device)
-    remaining = (verdict.accepted * countdown[:, None]).amax(0)
-    step = (steps - remaining).clamp(max=steps - 1).long()[None]
+    remaining = stored(verdict.accepted * countdown[:, None]).amax(0)
+    step = stored((steps - remaining).clamp(max=steps - 1).long()[None])
 
     def at_step(tensor: Tensor) -> Tensor:
         index = step if tensor.ndim == 2 else step[..., None].expand(1, *tensor.shape[1:])
-        return tensor.gather(0, index)[0]
+        return stored(tensor.gather(0, index)[0])
 
-    return Arrivals(remaining > 0, at_step(lengths), verdict.scores.map(at_step)), verdict.cost
+    return Arrivals((remaining > 0) & active, at_step(lengths), verdict.scores.map(at_step))
 
 
-# A walk with its steps and its judge already chosen, for walks laid out as [S, W].
-Walker = Callable[[Members, Tensor, Tensor, Tensor], tuple[Arrivals, Tensor]]
+# A walk with its steps and its judge already chosen, for walks laid out as [S, ...].
+Walker = Callable[[Walks], tuple[Arrivals, Tensor]]
 
 
 def walker(steps: int, judge: Judge, drop_finished: bool) -> Walker:
-    def walk_by_seed(
-        parents: Members, direction: Tensor, ratio: Tensor, active: Tensor
-    ) -> tuple[Arrivals, Tensor]:
-        flat = parents.flatten(), direction.flatten(0, 1), ratio.flatten(), active.flatten()
-        arrivals, cost = walk(*flat, steps, judge, drop_finished)
-        return arrivals.unflatten(*active.shape), cost.unflatten(1, active.shape).sum(-1)
+    def walk_by_seed(walks: Walks) -> tuple[Arrivals, Tensor]:
+        shape = walks.active.shape
+        flat = walks.map(lambda tensor: _flattened(tensor, len(shape)))
+        arrivals, cost = walk(flat, steps, judge, drop_finished)
+        return arrivals.unflatten(*shape), cost.view(2, shape[0], -1).sum(2)
 
     return walk_by_seed
+
+
+def _flattened(values: Tensor, axes: int) -> Tensor:
+    """The leading axes as one. The compiler stores each variable as a column, for its loops."""
+    if values.ndim == axes or not torch.compiler.is_compiling():
+        return (stored(values) if values.is_floating_point() else values).flatten(0, axes - 1)
+    return stored(values.movedim(-1, 0)).flatten(1).t()

@@ -43,15 +43,21 @@ class Player:
 
     def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
         """The same values as the functions give them, each [P] or [P, k], without a copy."""
+        return [self.objective(x, y), *self.constraint_blocks(x, y)]
+
+    def objective(self, x: Tensor, y: Tensor) -> Tensor:
+        (value,) = self._functions[0](x, y)
+        return (-value if self.sign < 0 else value).to(x.dtype)
+
+    def constraint_blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
         blocks = []
-        for function in self._functions:
-            negated = function.kind == "le" or (function.kind == "objective" and self.sign < 0)
-            blocks += [-block if negated else block for block in function(x, y)]
+        for function in self._functions[1:]:
+            blocks += [-block if function.kind == "le" else block for block in function(x, y)]
         width = sum(block.shape[1] if block.ndim > 1 else 1 for block in blocks)
-        if width != 1 + self.constraints:
+        if width != self.constraints:
             raise ProblemError(
                 f"A level had {self.constraints} constraints, and now returns "
-                f"{width - 1}. Their number must be the same at every point."
+                f"{width}. Their number must be the same at every point."
             )
         return [block.to(x.dtype) for block in blocks]
 

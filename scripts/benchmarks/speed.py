@@ -14,7 +14,7 @@ from .common import TP, header, load, row, seconds
 from .stepping import Stepper
 
 UNREFINED = bt.Bichea(refine=False)
-TIMED_GENERATIONS = 100
+TIMED_GENERATIONS, TURN = 100, 5
 
 
 def _warm_up(problem, device):
@@ -50,7 +50,7 @@ def generation(options):
     """A generation at T = 20: fixed shapes, the tuned eager path, compiled, and the limit."""
     header(
         "problem", "fixed, ms", "eager, ms", "compiled, ms", "functions alone, ms",
-        "fixed ÷ eager", "fixed ÷ compiled", "compiling, s",
+        "fixed ÷ eager", "fixed ÷ compiled", "compiled ÷ functions", "agreeing, %", "compiling, s",
     )  # fmt: skip
     settings = bt.Bichea(steps=20, crossover_rate=0.9, generations=TIMED_GENERATIONS)
     for name in options.problems or TP:
@@ -58,16 +58,24 @@ def generation(options):
             Stepper(load(name), range(options.seeds), settings, options.device, **form)
             for form in ({"drop_finished": False}, {}, {"compile": True})
         ]
+        state = steppers[0].state
         compiling = seconds(steppers[-1].step, 0)
-        # In turns of five generations, so that a busy machine slows all alike.
-        times = torch.zeros(3, TIMED_GENERATIONS)
-        for start in range(0, TIMED_GENERATIONS, 5):
+        # In turns from a common state, so that a busy machine slows all alike.
+        times, agreeing = torch.zeros(3, TIMED_GENERATIONS), []
+        for start in range(0, TIMED_GENERATIONS, TURN):
+            firsts = []
             for at, stepper in enumerate(steppers):
-                for index in range(start, start + 5):
+                stepper.state = state
+                for index in range(start, start + TURN):
                     times[at, index] = 1e3 * seconds(stepper.step, index)
+                    firsts += [stepper.state.members.point] * (index == start)
+            state = steppers[0].state
+            agreeing.append(torch.isclose(*firsts[1:], rtol=1e-9, atol=1e-9).flatten(1).all(1))
         fixed, eager, compiled = times.mean(1).tolist()
         limit = _functions_alone(steppers[0], options.seeds)
-        row(name, fixed, eager, compiled, limit, fixed / eager, fixed / compiled, compiling)
+        ratios = fixed / eager, fixed / compiled, compiled / limit
+        share = 100 * float(torch.cat(agreeing).double().mean())
+        row(name, fixed, eager, compiled, limit, *ratios, share, compiling)
 
 
 def _functions_alone(stepper, seeds):

@@ -3,53 +3,71 @@
 import types
 import warnings
 from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...operators.members import Members
-from .generation import Generation, Moment
+from ...rows import Rows
 
-Step = Callable[[Members, Tensor, Moment], tuple[Members, Tensor]]
+Outputs = TypeVar("Outputs")
+
+OPTIONS = {
+    # By default a value with more than four inputs is stored, and so every point of a walk.
+    "realize_reads_threshold": 8,
+    # The eager step has the same indices, and checks them.
+    "assert_indirect_indexing": False,
+    "size_asserts": False,
+}
 
 
-class CompiledGeneration:
-    def __init__(self, fixed_shapes: Generation, eager: Generation) -> None:
-        def whole(members: Members, words: Tensor, moment: Moment) -> tuple[Members, Tensor]:
-            return fixed_shapes(members, words, moment)
+class Compiled(Generic[Outputs]):
+    """Calls `fixed_shapes` as a graph, or else `eager`. Flags and numbers become tensors."""
+
+    def __init__(
+        self,
+        fixed_shapes: Callable[..., Outputs],
+        eager: Callable[..., Outputs],
+        device: torch.device,
+    ) -> None:
+        def whole(*arguments: Any) -> Outputs:
+            return fixed_shapes(*arguments)
 
         # The compiler allows a code object eight variants, so each run brings its own.
         own = types.FunctionType(whole.__code__.replace(), globals(), closure=whole.__closure__)
-        self.on_cuda = eager.model.device.type == "cuda"
-        self.eager = eager
-        self.whole: Step | None = own
-        self.graph: Step | None = None
+        self.whole: Callable[..., Outputs] | None = own
+        self.graph: Callable[..., Outputs] | None = None
+        self.eager, self.device = eager, device
 
-    def __call__(self, members: Members, words: Tensor, moment: Moment) -> tuple[Members, Tensor]:
+    def __call__(self, *arguments: Any) -> Outputs:
         if self.whole is not None:
             try:
-                mode = "reduce-overhead" if self.on_cuda else None
-                self.graph = self.graph or torch.compile(
-                    self.whole, fullgraph=True, dynamic=False, mode=mode
-                )
-                return self._replay(self.graph, members, words, moment)
+                return self._replay(self.whole, arguments)
             except Exception as error:  # an error of the user's own comes again, eagerly
                 self.whole = None
                 reason = (str(error).strip() or type(error).__name__).splitlines()[0]
                 warnings.warn(f"Could not compile ({reason}); running eagerly.", stacklevel=2)
-        return self.eager(members, words, moment)
+        return self.eager(*arguments)
 
-    def _replay(
-        self, graph: Step, members: Members, words: Tensor, moment: Moment
-    ) -> tuple[Members, Tensor]:
-        flags = (torch.full((), flag, device=words.device) for flag in moment[2:])  # type: ignore[arg-type]
-        if self.on_cuda:
-            torch.compiler.cudagraph_mark_step_begin()
-        members, cost = graph(members.map(_plain), _plain(words), Moment(*moment[:2], *flags))
+    def _replay(self, whole: Callable[..., Outputs], arguments: tuple[Any, ...]) -> Outputs:
+        on_cuda = self.device.type == "cuda"
+        if self.graph is None:
+            options: dict[str, Any] = OPTIONS | {"triton.cudagraphs": on_cuda}
+            self.graph = torch.compile(whole, fullgraph=True, dynamic=False, options=options)
+        if not on_cuda:
+            return self.graph(*self._copied(arguments))
+        torch.compiler.cudagraph_mark_step_begin()
         # The next replay of a CUDA graph overwrites its outputs.
-        return members.map(_plain), cost.clone()
+        return self._copied(self.graph(*self._copied(arguments)))
 
-
-def _plain(tensor: Tensor) -> Tensor:
-    """A copy with standard strides: others would be compiled for anew."""
-    return tensor.clone(memory_format=torch.contiguous_format)
+    def _copied(self, value: Any) -> Any:
+        """As fresh tensors with standard strides: anything else would be compiled for anew."""
+        if isinstance(value, Tensor):
+            return value.clone(memory_format=torch.contiguous_format)
+        if isinstance(value, Rows):
+            return value.map(self._copied)
+        if isinstance(value, dict):
+            return {name: self._copied(part) for name, part in value.items()}
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(self._copied, value))
+        return torch.full((), value, device=self.device)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...operators.cloning import CloneLayout, local_search, pick_key
+from ...operators.cloning import clone_owners, local_search, pick_key
+from ...operators.fusing import stored
 from ...operators.intermarriage import Children, marry_as_printed, marry_as_programmed
 from ...operators.members import Members
 from ...operators.streams import to_coins, to_uniform, words_for_coins
@@ -70,10 +71,11 @@ class Generation:
         self.model = model
         self.settings = settings
         self.drop_finished = drop_finished
+        self.on_cpu = model.device.type == "cpu"
         self.as_printed = settings.rules == "paper"
         self.scorer = Scorer(model, settings.equality_tolerance, self.as_printed)
-        self.layout = CloneLayout.of(settings.population, settings.beta, model.device)
-        self.clones = len(self.layout.owner)
+        self.owners = clone_owners(settings.population, settings.beta, model.device)
+        self.clones = len(self.owners)
         self.matings = settings.population // 2
         self.directions = direction_count(model, settings)
         self.walks = self.clones + self.matings * (2 if self.as_printed else self.directions)
@@ -86,9 +88,10 @@ class Generation:
 
     def __call__(self, members: Members, words: Tensor, moment: Moment) -> tuple[Members, Tensor]:
         """The next members [S, N], in order, and the points evaluated [2, S]."""
-        draws = self.draw(words)
+        draws = Draws(*map(stored, self.draw(words)))
         members, search_cost = self._search_locally(members, draws, moment)
-        pool = members.take(tournament(members, moment.ranks_by_F, draws.duels, self.drop_finished))
+        lazily = self.drop_finished or (self.on_cpu and torch.compiler.is_compiling())
+        pool = members.take(stored(tournament(members, moment.ranks_by_F, draws.duels, lazily)))
         children = self._marry(pool, draws, moment)
         return self._discard(members, children, draws, moment), search_cost + children.cost
 
@@ -117,7 +120,7 @@ class Generation:
         judge = self.scorer.improves(at.ranks_by_F ^ True, at.scale, self.drop_finished)
         members, cost = local_search(
             members,
-            self.layout,
+            self.owners,
             torch.where(draws.corners, box.high, box.low),
             self._ratio(draws.clone_ratio),
             searched,
@@ -126,7 +129,7 @@ class Generation:
                 scores, at.picks_by_F, (at.F_sign, at.f_sign), at.random_ties, draws.luck, at.scale
             ),
         )
-        return self._snapped(members), cost
+        return self._snapped(members).map(stored), cost
 
     def _marry(self, pool: Members, draws: Draws, at: Moment) -> Children:
         ratio, active = self._ratio(draws.mating_ratio), draws.mated < self.settings.crossover_rate
@@ -140,7 +143,7 @@ class Generation:
         )
 
     def _discard(self, members: Members, children: Children, draws: Draws, at: Moment) -> Members:
-        candidates = members.join(self._snapped(children.members))
+        candidates = members.join(self._snapped(children.members)).map(stored)
         present = torch.cat(
             [torch.ones_like(draws.searched, dtype=torch.bool), children.present], 1
         )
@@ -151,4 +154,4 @@ class Generation:
             progress = at.generation.to(self.model.dtype) / self.settings.generations
             cleans = draws.cleaning < (1 + torch.tanh(4 * progress - 2)) / 2
             kept = survivors_as_programmed(scores, present, size, cleans, at.ranks_by_F, at.scale)
-        return candidates.take(kept)
+        return candidates.take(stored(kept)).map(stored)

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
+from ...operators.fusing import clamped, finite_or, is_positive, positive_part
 from ...operators.members import Scores, accepts
+from ...operators.ranking import rounded
 from ...operators.walk import Judge, Verdict
 from ...problem.functions import as_columns
 from ...problem.model import EQUALITY, Model, Player
-from ...rows import indices
+from ...rows import columns, indices
 
-# With fewer variables, leaving an objective out saves less than the bookkeeping costs.
-LAZY_FROM = 8
+# With fewer coordinates in each walk of a look, leaving work out saves less than it costs.
+LAZY_FROM = 16
 
 
 class Scorer:
@@ -22,25 +24,23 @@ class Scorer:
         self.equality_tolerance = equality_tolerance
         self.tracks_constraints = tracks_constraints
 
-    def score(self, points: Tensor, skip: Player | None = None) -> Scores:
-        """Scores [P] of points [P, D]. A skipped level gets the best value that there is."""
+    def score(self, points: Tensor, known: tuple[Player, Tensor] | None = None) -> Scores:
+        """Scores [P] of points [P, D]. One level's objective may be `known` already."""
         nx, huge = self.model.nx, self.model.precision.huge
         points = self.box.snap(points)
-        inside = points.clamp(self.box.low, self.box.high)
+        inside = clamped(points, self.box.low, self.box.high)
+        x, y = inside[:, :nx], inside[:, nx:]
         shortfalls, objectives = [(points - inside).abs_()], []
         for player in (self.model.leader, self.model.follower):
-            if player is skip:
-                objectives.append(torch.full_like(points[:, 0], -huge))
-                continue
-            objective, *constraints = player.blocks(inside[:, :nx], inside[:, nx:])
+            objective = known[1] if known and known[0] is player else player.objective(x, y)
             objectives.append(objective)
-            shortfalls += self._shortfalls(player, constraints)
+            shortfalls += self._shortfalls(player, player.constraint_blocks(x, y))
         # An objective that is not a number counts as one more violation, so it never wins.
-        F, f = (_finite_or(value, torch.inf) for value in objectives)
-        broken = (F.maximum(f) == torch.inf).to(F.dtype)
+        F, f = objectives[0], finite_or(objectives[1], torch.inf)
+        broken = (finite_or(F, torch.inf).maximum(f) == torch.inf).to(F.dtype)
         violated, excess = broken, broken * huge
         for shortfall in shortfalls:
-            violated = violated + _total(shortfall.ceil().clamp_max_(1))
+            violated = violated + _total(is_positive(shortfall))
             excess = excess + _total(shortfall)
         if self.tracks_constraints:
             satisfied = as_columns(shortfalls, points) == 0
@@ -54,68 +54,51 @@ class Scorer:
         for block in blocks:
             is_equality = player.kinds[column : column + 1] == [EQUALITY]
             missed = block.abs() - self.equality_tolerance if is_equality else -block
-            shortfalls.append(_finite_or(missed.clamp_min_(0), self.model.precision.huge))
+            shortfalls.append(positive_part(missed, self.model.precision.huge))
             column += block.shape[1] if block.ndim > 1 else 1
         return shortfalls
 
-    def _score_all(self, points: Tensor, skip: Player | None = None) -> tuple[Scores, Tensor]:
+    def _score_all(self, points: Tensor) -> tuple[Scores, Tensor]:
         steps, walks = points.shape[:2]
         cost = torch.full((2, walks), steps, device=points.device)
         if torch.compiler.is_compiling():  # flattening would cost the loops their vectorization
-            return Scores(*torch.vmap(lambda step: self.score(step, skip).fields())(points)), cost
-        return self.score(points.flatten(0, 1), skip).unflatten(steps, walks), cost
+            return Scores(*torch.vmap(lambda step: self.score(step).fields())(points)), cost
+        return self.score(points.flatten(0, 1)).unflatten(steps, walks), cost
 
     def improves(self, F_first: bool | Tensor, scale: Tensor, lazily: bool) -> Judge:
-        """The acceptance rule. Lazily, the tie-breaking level waits until a step needs it."""
+        """The acceptance rule. Lazily, the main objective says which walks need the rest."""
 
         def judge(points: Tensor, parent: Scores) -> Verdict:
             scores, cost = self._score_all(points)
             return Verdict(accepts(scores, parent, F_first, scale), scores, cost)
 
-        if not lazily:
-            return judge
-        level = int(F_first)  # of the tie-breaker: the follower, if F comes first
-        deferred = (self.model.leader, self.model.follower)[level]
-        if deferred.constraints or self.model.nx + self.model.ny < LAZY_FROM:
-            return judge
-
         def judge_lazily(points: Tensor, parent: Scores) -> Verdict:
-            scores, cost = self._score_all(points, deferred)
-            hopeful = accepts(scores, parent, F_first, scale)
-            cost[level] = hopeful.sum(0)
-            rows = indices(hopeful.flatten())
-            if len(rows):
-                inside = self.box.clip(points.flatten(0, 1).index_select(0, rows))
-                value = deferred.raw(inside[:, : self.model.nx], inside[:, self.model.nx :])[:, 0]
-                flat = scores.flatten()
-                flat = flat.put(rows, self._completed(flat.rows(rows), value, level))
-                scores = flat.unflatten(*hopeful.shape)
-            return Verdict(hopeful & accepts(scores, parent, F_first, scale), scores, cost)
+            (steps, walks), nx = points.shape[:2], self.model.nx
+            if steps * self.box.size < LAZY_FROM:
+                return judge(points, parent)
+            player = self.model.leader if F_first else self.model.follower
+            inside = self.box.clip(points.flatten(0, 1))
+            main = player.objective(inside[:, :nx], inside[:, nx:]).reshape(steps, walks)
+            # From a feasible point, no step with a worse main objective is accepted.
+            worse = rounded(main.amin(0), scale) > rounded(parent.objectives(F_first)[0], scale)
+            hopeful = ~worse | (parent.violated > 0)
+            among = indices(hopeful)
+            cost = torch.full((2, walks), steps, device=points.device)
+            cost[int(F_first)] *= hopeful
+            if not len(among):  # a user's function may not take an empty batch
+                nothing = parent.rows(among).map(lambda own: own.expand(steps, *own.shape))
+                return Verdict(nothing.F < 0, nothing, cost, among)
+            known = player, columns(main, among).flatten()
+            scores = self.score(columns(points, among).flatten(0, 1), known)
+            scores = scores.unflatten(steps, len(among))
+            return Verdict(accepts(scores, parent.rows(among), F_first, scale), scores, cost, among)
 
-        return judge_lazily
-
-    def _completed(self, scores: Scores, value: Tensor, level: int) -> Scores:
-        """What `score` would have given, had it not skipped the level that now has `value`."""
-        huge = self.model.precision.huge
-        broken = ~value.isfinite()
-        value = _finite_or(value, torch.inf)
-        F, f = (scores.F, value) if level else (value, scores.f)
-        infeasible = scores.violated > 0
-        newly_broken = broken & ~(infeasible & (huge <= scores.F))
-        F = torch.where(infeasible, scores.F, F)
-        F = torch.where(newly_broken, scores.F * infeasible + huge, F)
-        return Scores(scores.violated + newly_broken, F, f, scores.satisfied)
+        return judge_lazily if lazily else judge
 
     def keeps_constraints(self, points: Tensor, parent: Scores) -> Verdict:
         """The paper's rule for a child: it satisfies whatever its parent satisfies."""
         scores, cost = self._score_all(points)
         return Verdict((scores.satisfied | ~parent.satisfied).all(-1), scores, cost)
-
-
-def _finite_or(values: Tensor, instead: float) -> Tensor:
-    if torch.compiler.is_compiling():  # its test for NaN does not vectorize
-        return torch.where(values.abs() < torch.inf, values, instead)
-    return values.nan_to_num(instead, instead, instead)
 
 
 def _total(block: Tensor) -> Tensor:

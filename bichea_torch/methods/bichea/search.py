@@ -1,7 +1,9 @@
 """The sector search: generations under a schedule of strategies."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from ...rows import Rows
 from ...settings import MAX_DIGITS, Bichea
 from ...strategies import ANSWERING, SCHEDULES, STRATEGIES
 from ..stage import Answer, Log, Stage, Starts, Task, diversity
-from .compiling import CompiledGeneration, Step
+from .compiling import Compiled
 from .generation import Generation, Moment
 
 LOGGED_MEMBERS = 5
@@ -49,9 +51,11 @@ class SectorSearch(Stage[SectorState]):
         if drop_finished is None:
             drop_finished = model.device.type == "cpu"
         self.generation = Generation(model, settings, drop_finished)
-        self.advance: Step = self.generation
+        self.advance: Callable[..., tuple[SectorState, Tensor, Log]]
+        self.advance = partial(self._advance, self.generation)
         if compile:
-            self.advance = CompiledGeneration(Generation(model, settings, False), self.generation)
+            fixed = partial(self._advance, Generation(model, settings, False))
+            self.advance = Compiled(fixed, self.advance, model.device)
         self.fixed_shapes = compile or not drop_finished
         self.box = self.generation.scorer.box
         self.streams = task.streams.at("sectors")
@@ -94,15 +98,26 @@ class SectorSearch(Stage[SectorState]):
 
     def step(self, state: SectorState, index: int, meter: Meter) -> tuple[SectorState, Log]:
         sector, moment = self.sector(index), self._moment(index)
-        members = state.members
         opens_sector = index > 0 and index == self.borders[sector]
         if opens_sector and STRATEGIES[self.sectors[sector - 1]].ranks_by_F != moment.ranks_by_F:
-            members = members.sorted(moment.ranks_by_F, self._moment(index - 1).scale)
-        members, cost = self.advance(members, self.words(index), moment)
+            members = state.members.sorted(moment.ranks_by_F, self._moment(index - 1).scale)
+            state = replace(state, members=members)
+        state, cost, log = self.advance(state, self.words(index), moment, sector)
         meter.counts += cost
+        return state, log
+
+    def _advance(
+        self,
+        generation: Generation,
+        state: SectorState,
+        words: Tensor,
+        moment: Moment,
+        sector: int | Tensor,
+    ) -> tuple[SectorState, Tensor, Log]:
+        members, cost = generation(state.members, words, moment)
         current = (torch.arange(len(self.sectors), device=cost.device) == sector)[None]
         leaders = members[:, :1].where(current, state.leaders)
-        return SectorState(members, leaders, state.reached | current), self._log(members)
+        return SectorState(members, leaders, state.reached | current), cost, self._log(members)
 
     def words(self, index: int) -> Tensor:
         """A step's random words. Compiled C++ would not wrap around as the hash needs."""

@@ -1,0 +1,48 @@
+"""A few operations with a second form, for the compiler. Both forms give the same values.
+
+In compiled C++ a choice by comparison is one instruction, where a minimum or a test for NaN
+takes several; run eagerly, it is the other way round.
+"""
+
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling
+
+
+def stored(values: Tensor) -> Tensor:
+    """Makes the compiler compute the values once, not again in every loop that reads them."""
+    if not is_compiling() or not values.numel():
+        return values
+    values = values.contiguous()
+    return values.as_strided(values.shape, values.stride())
+
+
+def clamped(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    if is_compiling():
+        return torch.where(values < low, low, torch.where(values > high, high, values))
+    return values.clamp(low, high)
+
+
+def finite_or(values: Tensor, instead: float) -> Tensor:
+    if is_compiling():
+        return torch.where(values.abs() < torch.inf, values, instead)
+    return values.nan_to_num(instead, instead, instead)
+
+
+def positive_part(values: Tensor, huge: float) -> Tensor:
+    """`huge` stands in for NaN and for infinity."""
+    if is_compiling():
+        return torch.where(values <= 0, 0, torch.where(values < torch.inf, values, huge))
+    return values.clamp_min(0).nan_to_num_(huge, huge)
+
+
+def is_positive(sizes: Tensor) -> Tensor:
+    """1 or 0, for sizes that are not negative."""
+    return (sizes > 0).to(sizes.dtype) if is_compiling() else sizes.sign()
+
+
+def decided(wins: Tensor, level: Tensor, otherwise: Tensor, dtype: torch.dtype) -> Tensor:
+    """wins | (level & otherwise). Compiled, as 1 or 0: there `|` and `&` repack their masks."""
+    if is_compiling():
+        return torch.where(wins, 1, torch.where(level, otherwise.to(dtype), 0))
+    return wins | (level & otherwise)
