@@ -65,7 +65,12 @@ class Rows:
 
     def rows(self, index: Tensor) -> Self:
         """As `self[index]` for a 1-D integer index, but faster."""
-        return self.map(lambda tensor: tensor.index_select(0, index))
+        return type(self)(
+            *(
+                own.rows(index) if isinstance(own, Rows) else own.index_select(0, index)
+                for own in self.fields()
+            )
+        )
 
     def take(self, index: Tensor) -> Self:
         return self.map(lambda tensor: take(tensor, index))

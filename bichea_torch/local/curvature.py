@@ -1,50 +1,67 @@
 """What a normalized Hessian says: a convex model, a way off a saddle, a flat minimum."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..rows import indices
+from ..rows import indices, take
+from .algebra import outer
+
+
+class Escape(NamedTuple):
+    """The rows whose Hessian is not positive definite, with its eigenvalues and eigenvectors."""
+
+    rows: Tensor
+    values: Tensor
+    vectors: Tensor
+
+    def direction(self, some: Tensor, flatness: float) -> tuple[Tensor, Tensor]:
+        """For `some` of them: the unit direction of least curvature, and whether it is negative."""
+        lowest, place = self.values[some].min(1)
+        return take(self.vectors[some].mT, place), lowest < -flatness
 
 
 def stiffened(hessian: Tensor, normals: Tensor, held: Tensor, weight: Tensor | float) -> Tensor:
     """Add curvature across the bounds and constraints that are `held`, [B, n + m]."""
-    n = hessian.shape[1]
-    stiffness = torch.diag_embed(held[:, :n].to(hessian.dtype))
+    n, held = hessian.shape[1], held.to(hessian.dtype)
+    stiffness = torch.diag_embed(held[:, :n])
     if normals.shape[1]:
         active = normals * held[:, n:, None]
-        stiffness = stiffness + active.mT @ active
-    return hessian + 2 * weight * stiffness
+        stiffness.baddbmm_(active.mT, active)
+    return hessian + 2.0 * weight * stiffness
 
 
 def convexify(
-    hessian: Tensor, ridge: Tensor, normals: Tensor, held: Tensor, flatness: float
-) -> tuple[Tensor, Tensor | None]:
-    """A positive definite Hessian, and a unit direction of negative curvature (or zeros)."""
-    shifted = hessian + ridge
-    indefinite = indices(torch.linalg.cholesky_ex(shifted)[1])
-    if not len(indefinite):
+    hessian: Tensor, ridge: Tensor, normals: Tensor, working: Tensor, flatness: float
+) -> tuple[Tensor, Escape | None]:
+    """A positive definite Hessian, with `ridge` [b] on its diagonal; and where it was not."""
+    shifted = _shifted(hessian.clone(), ridge)
+    rows = indices(torch.linalg.cholesky_ex(shifted, upper=True)[1])
+    if not len(rows):
         return shifted, None
-    own = hessian[indefinite].nan_to_num_(0, 0, 0)
-    size = torch.linalg.matrix_norm(own)[:, None, None]
-    own = stiffened(own, normals[indefinite].nan_to_num_(0, 0, 0), held[indefinite], size)
+    own, normals, working = (t.index_select(0, rows) for t in (hessian, normals, working))
+    size = torch.linalg.vector_norm(own.nan_to_num_(0, 0, 0), dim=(1, 2), keepdim=True)
+    own = stiffened(own, normals.nan_to_num_(0, 0, 0), working != 0.0, size)
     values, vectors = _eigen(own, flatness)
-    lowest, place = values.min(1)
-    downhill = vectors.gather(2, place[:, None, None].expand(-1, own.shape[1], 1))[..., 0]
-    escape = torch.zeros_like(hessian[:, 0])
-    escape[indefinite] = downhill * (lowest < -flatness)[:, None]
-    shifted[indefinite] = (vectors * values.abs()[:, None]) @ vectors.mT + ridge[indefinite]
-    return shifted, escape
+    convex = torch.bmm(vectors * values.abs().unsqueeze(1), vectors.mT)
+    shifted.index_copy_(0, rows, _shifted(convex, ridge.index_select(0, rows)))
+    return shifted, Escape(rows, values, vectors)
+
+
+def _shifted(matrix: Tensor, ridge: Tensor) -> Tensor:
+    matrix.diagonal(0, 1, 2).add_(ridge.unsqueeze(1))
+    return matrix
 
 
 def _eigen(matrix: Tensor, flatness: float) -> tuple[Tensor, Tensor]:
     """An eigendecomposition, which is slow, so that diagonal matrices go without."""
     values = matrix.diagonal(0, 1, 2).clone()
     vectors = torch.diag_embed(torch.ones_like(values))
-    root = values.abs().sqrt()
-    coupling = (matrix * (1 - vectors)).abs() > 10 * flatness * root[:, :, None] * root[:, None]
-    coupled = indices(coupling.flatten(1).any(1))
+    allowed = outer(values.abs().sqrt_()).mul_(vectors + 10 * flatness)
+    coupled = indices((matrix.abs() > allowed).flatten(1).any(1))
     if len(coupled):
-        values[coupled], vectors[coupled] = torch.linalg.eigh(matrix[coupled])
+        values[coupled], vectors[coupled] = torch.linalg.eigh(matrix.index_select(0, coupled))
     return values, vectors
 
 
@@ -54,5 +71,5 @@ def is_flat(
     """Whether the second-order test fails to show that a minimum is isolated."""
     stiff = stiffened(hessian, normals, pressed, 1.0)
     margin = flatness * stiff.diagonal(0, 1, 2).abs() + fuzz[:, None]
-    failed: Tensor = torch.linalg.cholesky_ex(stiff - torch.diag_embed(margin))[1]
+    failed: Tensor = torch.linalg.cholesky_ex(stiff - torch.diag_embed(margin), upper=True)[1]
     return failed != 0

@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 
 from ..rows import indices
+from .algebra import lagrangian, outer, times
+from .layout import ALWAYS_MEASURED
 from .program import Program
-
-# Up to this size the cross derivatives cost no more than a test of the carried ones.
-ALWAYS_MEASURED = 3
-# Beyond this size they are never measured: a stencil would have thousands of points.
-NEVER_MEASURED = 64
 
 # Maps some rows (None for all) and their points [b, P, n] to values [b, P, k].
 Evaluate = Callable[[Tensor | None, Tensor], Tensor]
@@ -21,6 +18,7 @@ Evaluate = Callable[[Tensor | None, Tensor], Tensor]
 class Derivatives(NamedTuple):
     slopes: Tensor  # [b, k, n]
     bends: Tensor  # [b, k, n]: each value's second derivative along each axis
+    bend: Tensor  # [b, n]: the Lagrangian's
     cross: Tensor  # [b, n, n]: the Lagrangian's other second derivatives
     step: Tensor  # [b, n]: the difference step
     broken: Tensor  # [b]: the stencil met a value that is not finite
@@ -29,87 +27,89 @@ class Derivatives(NamedTuple):
 class Stencil:
     def __init__(self, program: Program) -> None:
         domain = program.domain
-        self.program = program
-        self.low, self.high, self.width = domain.low, domain.high, domain.high - domain.low
-        self.size = size = len(self.low)
-        self.axes = torch.eye(size, dtype=self.low.dtype, device=self.low.device)
-        places = torch.arange(size, dtype=self.low.dtype, device=self.low.device)
-        # Unequal steps, so that the errors of a symmetric Hessian cannot cancel in the test.
-        self.difference = program.difference * (0.8 + 0.4 * (places * 0.618034).frac())
-        self.longest = 0.3 / program.difference**0.5
-        measured = size if size <= NEVER_MEASURED else 0
-        self.pairs = torch.triu_indices(measured, measured, 1, device=self.low.device)
-        self.diagonals = self.axes[self.pairs[0]] + self.axes[self.pairs[1]]
-        self.extra = self.diagonals if size <= ALWAYS_MEASURED else torch.ones_like(self.axes[:1])
+        self.program, self.size = program, len(domain.low)
+        self.low, self.high, self.width = domain.low, domain.high, domain.width
+        self.layout = domain.layout
+        self.difference = program.difference * self.layout.unequal
+        self.longest = 0.3 / program.difference**0.5 * self.width
+        self.widest = self.width / 4.0
 
     def length(self, z: Tensor, reach: Tensor) -> Tensor:
         """The length to which steps are relative: natural units, unless rounding needs more.
 
         `reach` is the distance over which the objective changes by its own magnitude.
         """
-        natural = (z.abs() + 1).minimum(self.width)
-        return natural.maximum(reach.minimum(self.longest * self.width))
+        natural = (z.abs() + 1.0).minimum(self.width)
+        return natural.maximum(reach.minimum(self.longest))
 
     def offsets(self, z: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
         """Two offsets along each axis: either side of z, or both inwards beside a bound."""
         h = (self.difference * length).maximum(16 * self.program.precision.eps * z.abs())
-        h = h.minimum(self.width / 4)
-        above, below = z + h <= self.high, z - h >= self.low
-        near = (z + torch.where(above, h, -h)) - z  # the offset as it is after rounding
-        return near, (z + torch.where(above & below, -near, 2 * near)) - z
+        h = h.minimum(self.widest)
+        up, down = z + h, z - h
+        above = up <= self.high
+        near = torch.where(above, up, down) - z  # the offset as it is after rounding
+        return near, torch.where(above & (down >= self.low), z - near, z.add(near, alpha=2)) - z
 
     def axis_points(self, z: Tensor, near: Tensor, far: Tensor) -> Tensor:
         """[b, 2n, n]."""
-        offsets = torch.cat([near[:, None] * self.axes, far[:, None] * self.axes], 1)
-        return offsets.add_(z[:, None])
+        return self._points(self.layout.axes, z, near, far)
+
+    def _points(self, picks: Tensor, z: Tensor, near: Tensor, far: Tensor) -> Tensor:
+        count, numbers = z.shape[0], torch.cat([z, z + near, z + far], 1)
+        return numbers.gather(1, picks.expand(count, -1)).view(count, -1, self.size)
 
     def measure(
         self,
         evaluate: Evaluate,
         z: Tensor,
         values: Tensor,  # [b, k], at z
-        weights: Tensor,  # [b, 1 + m]: the Lagrangian's
+        multipliers: Tensor,  # [b, m]
         length: Tensor,
         cross: Tensor,  # as carried from a point nearby
     ) -> Derivatives:
-        n, used = self.size, weights.shape[1]
+        n, layout = self.size, self.layout
         near, far = self.offsets(z, length)
-        points = [self.axis_points(z, near, far), z[:, None] + near[:, None] * self.extra]
-        sampled = evaluate(None, torch.cat(points, 1))
-        broken = sampled[..., 0].amax(1) >= self.program.precision.huge
-        rise = (sampled - values[:, None]).mT * ~broken[:, None, None]
+        rise, broken = self._rise(evaluate(None, self._points(layout.usual, z, near, far)), values)
         slopes, bends = along_axes(rise, near, far)
-        lagrangian = (rise[:, :used] * weights[..., None]).sum(1)
-        along, beyond = lagrangian[:, :n], lagrangian[:, 2 * n :]
+        along, _, beyond = lagrangian(rise, multipliers).tensor_split([n, 2 * n], 1)
+        bend, step = lagrangian(bends, multipliers), near.abs()
         if n <= ALWAYS_MEASURED:
-            return Derivatives(slopes, bends, self._cross(along, beyond, near), near.abs(), broken)
+            cross = self._cross(along, beyond, near) if n > 1 else cross
+            return Derivatives(slopes, bends, bend, cross, step, broken)
 
         # One point off the axes shows whether the carried cross derivatives still hold.
-        expected = along.sum(1) + (near[:, :, None] * cross * near[:, None]).sum((1, 2)) / 2
-        curved = ((bends[:, :used] * weights[..., None]).sum(1).abs() * near * near).mean(1)
-        sizes = values[:, :used].abs() + (slopes[:, :used] * z[:, None]).abs().sum(2)
-        rounding = n * self.program.noise * (sizes * weights.abs()).sum(1)
+        expected = along.addcmul(near, times(cross, near), value=0.5).sum(1)
+        curved = (bend.abs() * near * near).mean(1)
+        sizes = values.abs() + times(slopes.abs(), z.abs())
+        rounding = n * self.program.noise * lagrangian(sizes[..., None], -multipliers.abs())[:, 0]
         error = (beyond[:, 0] - expected).abs()
         stale = indices((error > self.program.staleness * curved + rounding) & ~broken)
-        if len(stale) and len(self.diagonals):
-            sampled = evaluate(stale, z[stale, None] + near[stale, None] * self.diagonals)
-            failed = sampled[..., 0].amax(1) >= self.program.precision.huge
-            beyond = ((sampled - values[stale, None])[..., :used] * weights[stale, None]).sum(2)
-            fresh = self._cross(along[stale], beyond, near[stale]) * ~failed[:, None, None]
-            cross = cross.index_copy(0, stale, fresh)
-        return Derivatives(slopes, bends, cross, near.abs(), broken)
+        if len(stale) and len(layout.pairs):
+            points = self._points(layout.pairs, z[stale], near[stale], far[stale])
+            rise, failed = self._rise(evaluate(stale, points), values[stale])
+            fresh = self._cross(along[stale], lagrangian(rise, multipliers[stale]), near[stale])
+            cross = cross.index_copy(0, stale, fresh * ~failed[:, None, None])
+        return Derivatives(slopes, bends, bend, cross, step, broken)
+
+    def _rise(self, sampled: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Samples [b, P, k] less the values, as [b, k, P]; zero in a row that is broken."""
+        broken = sampled.select(2, 0).amax(1) >= self.program.precision.huge
+        rise = sampled.mT - values.unsqueeze(2)
+        return rise.masked_fill_(broken.view(-1, 1, 1), 0), broken
 
     def _cross(self, along: Tensor, beyond: Tensor, near: Tensor) -> Tensor:
-        upper = along.new_zeros(len(along), self.size, self.size)
-        upper[:, self.pairs[0], self.pairs[1]] = beyond
-        mixed = upper + upper.mT - along[:, :, None] - along[:, None]
-        return mixed * (1 - self.axes) / (near[:, :, None] * near[:, None])
+        count, n = along.shape
+        both = beyond.gather(1, self.layout.pair_of.expand(count, -1)).view(count, n, n)
+        mixed = both - (along.unsqueeze(2) + along.unsqueeze(1))
+        return mixed.mul_(self.layout.off_diagonal).div_(outer(near))
 
 
 def along_axes(rise: Tensor, near: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
     """First and second derivatives [b, k, n], from the rise [b, k, ≥ 2n] to the axis points."""
     n = near.shape[1]
-    near, far = near[:, None], far[:, None]
-    secant = rise[..., :n] / near
-    half_bend = (secant - rise[..., n : 2 * n] / far) / (near - far)
-    return (secant - half_bend * near).nan_to_num_(0, 0, 0), (2 * half_bend).nan_to_num_(0, 0, 0)
+    near, far = near.unsqueeze(1), far.unsqueeze(1)
+    secant = rise.narrow(2, 0, n) / near
+    half_bend = (secant - rise.narrow(2, n, n) / far).div_(near - far)
+    slope = secant.sub_(half_bend * near)
+    return slope.nan_to_num_(0, 0, 0), half_bend.add_(half_bend).nan_to_num_(0, 0, 0)

@@ -1,12 +1,15 @@
 """How far to go along an SQP step: the whole of it, unless the gain belies the model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..problem.model import violations
-from ..rows import indices, take
+from ..rows import indices
+from .algebra import combined, times
 from .differences import Evaluate
 from .program import Program
 from .quadratic import Origin, Quadratic
@@ -25,7 +28,7 @@ class Taken(NamedTuple):
     factor: Tensor  # the multiple of the step; 0 if none was accepted
     gain: Tensor  # of the merit
     rounding: Tensor  # the merit's
-    infeasibility: Tensor  # the constraints' part of the merit, before the step
+    infeasibility: Tensor | None  # the constraints' part of the merit, before the step
 
 
 def line_search(
@@ -41,60 +44,74 @@ def line_search(
     low, high, (n, m) = program.domain.low, program.domain.high, (step.shape[1], penalty.shape[1])
 
     def merit(values: Tensor, equality: Tensor, weights: Tensor) -> Tensor:
+        """[b, P] for values [b, P, k]."""
         if not m:
-            return values[..., 0]
-        return values[..., 0] + (violations(values[..., 1 : 1 + m], equality) * weights).sum(-1)
+            return values.select(2, 0)
+        missed = violations(values.narrow(2, 1, m), equality.unsqueeze(1))
+        return values.select(2, 0) + times(missed, weights)
 
     move = step * model.scale
     z = (at.z + move).clamp_(low, high)
-    values = evaluate(None, z[:, None])[:, 0]
-    before = merit(at.values, at.equality, penalty)
-    gain, infeasibility = before - merit(values, at.equality, penalty), before - at.values[:, 0]
-    slope = model.gradient + (convex * step[:, None]).sum(2) / 2
-    predicted = (infeasibility - model.size * (slope * step).sum(1)).relu_()
-    rounding = forgiven = model.rounding[:, 0] + program.noise * at.magnitude
+    values = evaluate(None, z.unsqueeze(1)).squeeze(1)
+    slope = model.gradient.add(times(convex, step), alpha=0.5)
+    predicted = slope.mul_(step).sum(1).mul_(model.size).neg_()
+    before, after, infeasibility = at.values.select(1, 0), values.select(1, 0), None
+    rounding = forgiven = model.rounding.select(1, 0).add(at.magnitude, alpha=program.noise)
     if m:
-        weights = penalty * working[:, n:]
-        give = program.precision.softness * model.norms + 2 * model.rounding[:, 1:]
-        rounding = rounding + (weights * give).sum(1)
+        missed, missing = (violations(v.narrow(1, 1, m), at.equality) for v in (at.values, values))
+        give = (2.0 * model.rounding[:, 1:]).add_(model.norms, alpha=program.precision.softness)
         # A short step along a curved constraint leaves it by the square of its length.
         square = (step * step).sum(1, keepdim=True)
-        curved = 100 * square * (square < 0.1 * program.precision.difference) * model.norms
-        drift = violations(values[:, 1 : 1 + m], at.equality).minimum(curved)
-        forgiven = rounding + (weights * drift).sum(1)
-    gain = gain + forgiven
-    factor = (gain >= 0).to(z.dtype)
-    longer = gain - 2 * forgiven > TRUSTED_GAIN[1] * predicted
+        square.masked_fill_(square >= 0.1 * program.precision.difference, 0)
+        drift, active = missing.minimum(100.0 * square * model.norms), working[:, n:]
+        terms = torch.stack([missed, missing, give * active, drift * active], 1)
+        infeasibility, remaining, given, drifted = times(terms, penalty).unbind(1)
+        before, after, rounding = before + infeasibility, after + remaining, rounding + given
+        forgiven, predicted = rounding + drifted, predicted + infeasibility
+    gain = (before - after).add_(forgiven)
+    factor = (gain >= 0.0).to(z.dtype)
+    longer = gain.sub(forgiven, alpha=2) > TRUSTED_GAIN[1] * predicted.relu_()
     rows = indices(longer | (gain < TRUSTED_GAIN[0] * predicted))
     if len(rows):
-        factors = z.new_tensor(BENT_MULTIPLES if m else MULTIPLES)[longer[rows].long()]
-        path = factors[..., None] * move[rows, None]
+
+        def own(tensor: Tensor) -> Tensor:
+            return tensor.index_select(0, rows)
+
+        factors = z.new_tensor(BENT_MULTIPLES if m else MULTIPLES)[own(longer).long()].unsqueeze(2)
+        path = factors * own(move).unsqueeze(1)
         if m:
-            bend = _bend(model, rows, values[rows, 1 : 1 + m], step[rows], working[rows], program)
-            path = path + factors[..., None].square() * bend[:, None]
-        points = (at.z[rows, None] + path).clamp_(low, high)
+            bend = _bend(model, own, own(values)[:, 1 : 1 + m], own(step), own(working), program)
+            path += factors.square() * bend.unsqueeze(1)
+        points = path.add_(own(at.z).unsqueeze(1)).clamp_(low, high)
         tried = evaluate(rows, points)
-        lowest, best = merit(tried, at.equality[rows, None], penalty[rows, None]).min(1)
-        gained = before[rows] - lowest
-        wins = indices(gained > gain[rows].relu())
-        rows, best = rows[wins], best[wins]
-        z[rows], factor[rows] = points[wins, best], factors[wins, best]
-        values = values.index_copy(0, rows, take(tried[wins], best))
-        gain[rows] = gained[wins] + rounding[rows]
+        lowest, best = merit(tried, own(at.equality), own(penalty)).min(1)
+        gained = own(before) - lowest
+        wins = indices(gained > own(gain).relu_())
+        if len(wins):
+            rows, best = rows[wins], best[wins]
+            z.index_copy_(0, rows, points[wins, best])
+            factor.index_copy_(0, rows, factors[wins, best, 0])
+            values = values.index_copy(0, rows, tried[wins, best])
+            gain.index_copy_(0, rows, gained[wins] + rounding[rows])
     return Taken(z, values, factor, gain - rounding, rounding, infeasibility)
 
 
 def _bend(
-    model: Quadratic, rows: Tensor, reached: Tensor, step: Tensor, working: Tensor, program: Program
+    model: Quadratic,
+    own: Callable[[Tensor], Tensor],
+    reached: Tensor,
+    step: Tensor,
+    working: Tensor,
+    program: Program,
 ) -> Tensor:
     """The shortest move that undoes the active constraints' curvature over the step."""
     n = step.shape[1]
-    normals, active = model.normals[rows], working[:, n:]
-    error = reached / model.norms[rows] - model.values[rows] - (normals * step[:, None]).sum(2)
-    normals = normals * active[..., None] * (working[:, None, :n] == 0)
-    gram = normals @ normals.mT
+    normals, active = own(model.normals), working[:, n:]
+    error = reached / own(model.norms) - own(model.values) - times(normals, step)
+    normals = normals.mul_(active.unsqueeze(2)).masked_fill_(working[:, None, :n] != 0.0, 0)
+    gram = torch.bmm(normals, normals.mT)
     gram.diagonal(0, 1, 2).add_(program.precision.step)
-    bend = -(normals * torch.linalg.solve_ex(gram, error * active)[0][..., None]).sum(1)
+    bend = combined(torch.linalg.solve_ex(gram, error * active)[0], normals).neg_()
     # A correction longer than the step comes from a jump, not from curvature.
-    modest = bend.square().sum(1, keepdim=True) < step.square().sum(1, keepdim=True)
-    return torch.where(modest, bend * model.scale[rows], 0)
+    modest = vector_norm(bend, dim=1, keepdim=True) < vector_norm(step, dim=1, keepdim=True)
+    return bend.mul_(own(model.scale)).masked_fill_(~modest, 0)

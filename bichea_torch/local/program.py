@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..precision import Precision
 from ..problem.box import Box
+from .layout import Layout
 
 # Maps rows [b] and their points [b, P, n] to values [b, P, 1 + m + e]: the objective, m
 # constraints (≥ 0 or = 0) and e by-products. Where there are by-products, the third argument
@@ -29,9 +31,23 @@ class Domain:
         bounded = ~(box.open_low | box.open_high)
         return Domain(*(tensor[box.continuous] for tensor in (box.low, box.high, bounded)))
 
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.low)
+
+    @cached_property
+    def width(self) -> Tensor:
+        return self.high - self.low
+
+    @cached_property
+    def _is_bounded(self) -> bool:
+        return bool(self.bounded.all())
+
     def extent(self, z: Tensor) -> Tensor:
         """Each variable's range; for an unbounded one, a length that suits its value."""
-        return torch.where(self.bounded, self.high - self.low, 3 * z.abs() + 3)
+        if self._is_bounded:
+            return self.width.expand_as(z)
+        return torch.where(self.bounded, self.width, 3 * z.abs() + 3)
 
 
 @dataclass(frozen=True)

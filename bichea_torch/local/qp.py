@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import lu_factor_ex, lu_solve
 
 from ..rows import indices
+from .algebra import times
 
 
 class QpSolution(NamedTuple):
@@ -38,45 +40,49 @@ def solve_qp(
     is_variable = torch.arange(n + m, device=gradient.device) < n
     matrix, target, signed = hessian, -gradient, torch.ones_like(working)
     if m:
-        matrix = (identity * -softness).repeat(count, 1, 1)
-        matrix[:, :n, :n], matrix[:, n:, :n], matrix[:, :n, n:] = hessian, -normals, -normals.mT
-        target = torch.cat([target, values - softness * multipliers], 1)
-        low, high = (torch.nn.functional.pad(limit, (0, m)) for limit in (low, high))
+        matrix, normals = (identity * -softness).expand(count, -1, -1).clone(), -normals
+        matrix[:, :n, :n], matrix[:, n:, :n], matrix[:, :n, n:] = hessian, normals, normals.mT
+        target = torch.cat([target, values.sub(multipliers, alpha=softness)], 1)
+        zeros = torch.zeros_like(values)
+        low, high = torch.cat([low, zeros], 1), torch.cat([high, zeros], 1)
         signed[:, n:] = ~equality
-        working = torch.where(signed > 0, working, 1)
+        working = working.masked_fill(signed == 0.0, 1)
     tolerance = softness / 50
     previous = torch.zeros_like(target)  # the multipliers at the last dual-feasible point
-    solutions, workings = torch.empty_like(target), torch.empty_like(working)
-    rows = torch.arange(count, device=gradient.device)
+    rows = None  # those still being solved, once others have been dropped
     for _ in range(2 * (n + m) + 2):
-        idle = working == 0
+        idle = working == 0.0
         fixed = idle ^ is_variable  # a variable at its bound, or the multiplier of an idle one
-        held = torch.where(working > 0, high, low)
-        solution = torch.linalg.solve_ex(
-            torch.where(fixed[..., None], identity, matrix), torch.where(fixed, held, target)
-        )[0]
-        solution = torch.where(fixed, held, solution)
-        solutions.index_copy_(0, rows, solution)
-        workings.index_copy_(0, rows, working)
-        residual = target - (matrix * solution[:, None]).sum(2)
-        duals = torch.where(is_variable, residual, solution) * working * signed
-        negative = duals < -10 * tolerance
-        outside = torch.where(is_variable, solution - solution.clamp(low, high), (-residual).relu())
+        known = torch.where(fixed, torch.where(working > 0.0, high, low), target)
+        factors = lu_factor_ex(torch.where(fixed.unsqueeze(2), identity, matrix))[:2]
+        solution = torch.where(fixed, known, lu_solve(*factors, known.unsqueeze(2)).squeeze(2))
+        if rows is None:
+            solutions, workings = solution, working
+        else:
+            solutions.index_copy_(0, rows, solution)
+            workings = workings.index_copy(0, rows, working)
+        residual = target - times(matrix, solution)
+        duals, outside = residual, solution - solution.clamp(low, high)
+        if m:
+            duals = torch.where(is_variable, residual, solution).mul_(signed)
+            outside = torch.where(is_variable, outside, residual.neg_().relu_())
+        negative = duals.mul_(working) < -10 * tolerance
         violated = (outside.abs() > tolerance) & idle
         unfinished = indices((negative | violated).any(1))
         if not len(unfinished):
             break
-        # Drop the first multiplier to reach zero; if none does, add all that is violated.
-        ratio = torch.where(negative, previous / (previous - duals), 1)
-        share = ratio.amin(1, keepdim=True)
-        kept = ~(negative & (ratio <= share))
-        previous = (previous + share * (duals - previous)).relu() * kept
-        working = working * kept + outside.sign() * (violated & ~negative.any(1, keepdim=True))
-        if 2 * len(unfinished) < len(rows):
-            rows, matrix, target, previous, working, signed, low, high = (
-                tensor.index_select(0, unfinished)
-                for tensor in (rows, matrix, target, previous, working, signed, low, high)
+        if 2 * len(unfinished) < len(working):
+            rows = unfinished if rows is None else rows[unfinished]
+            held = matrix, target, signed, low, high, previous, working, duals, outside
+            matrix, target, signed, low, high, previous, working, duals, outside = (
+                tensor.index_select(0, unfinished) for tensor in held
             )
-    solutions = solutions.nan_to_num_(0, 0, 0)
-    duals = solutions[:, n:]
-    return QpSolution(solutions[:, :n], torch.where(equality, duals, duals.relu()), workings)
+            negative, violated = negative[unfinished], violated[unfinished]
+        # Drop the first multiplier to reach zero; if none does, add all that is violated.
+        ratio = (previous / (previous - duals)).masked_fill_(~negative, 1)
+        share = ratio.amin(1, keepdim=True)
+        dropped, added = negative & (ratio <= share), violated > negative.any(1, keepdim=True)
+        previous = (previous + share * (duals - previous)).relu_().masked_fill_(dropped, 0)
+        working = torch.where(added, outside.sign(), working).masked_fill_(dropped, 0)
+    step, duals = solutions.nan_to_num_(0, 0, 0).split_with_sizes([n, m], 1)
+    return QpSolution(step, torch.where(equality, duals, duals.relu()) if m else duals, workings)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..problem.model import violations
+from .algebra import lagrangian, outer, times
 from .differences import Derivatives
 from .program import Program
 
@@ -38,37 +39,40 @@ class Quadratic(NamedTuple):
     inert: Tensor | None  # [b, m]: violated, and no variable changes that; None if m = 0
 
 
-def quadratic(program: Program, at: Origin, found: Derivatives, weights: Tensor) -> Quadratic:
-    """`weights` [b, 1 + m] make the Lagrangian of the values."""
-    used, noise = weights.shape[1], program.noise
+def quadratic(program: Program, at: Origin, found: Derivatives, multipliers: Tensor) -> Quadratic:
+    m, noise = multipliers.shape[1], program.noise
     width = program.domain.extent(at.z)
-    slopes, bends = found.slopes[:, :used], found.bends[:, :used]
-    sizes = at.values[:, :used].abs()
-    magnitude = (sizes[:, 0] + at.magnitude)[:, None]
-    bend = (bends * weights[..., None]).sum(1)
-    bend_length = (magnitude / bend.abs()).sqrt_()
-    scale = (STIFFNESS_LIMIT**0.5 * bend_length).minimum(width)
-    scaled = slopes * scale[:, None]
-    hessian = (found.cross + torch.diag_embed(bend)) * (scale[:, :, None] * scale[:, None])
-    size = vector_norm(scaled[:, :1], dim=2) + vector_norm(hessian.flatten(1), dim=1, keepdim=True)
-    size = size + noise * magnitude
+    slopes, sizes = found.slopes[:, : 1 + m], at.values[:, : 1 + m].abs()
+    own_size, slope = sizes[:, :1], slopes.select(1, 0)
+    magnitude = own_size + at.magnitude.unsqueeze(1)
+    tightness = (found.bend.abs() / magnitude).sqrt_()  # one over the length of the bend
+    scale = (tightness.reciprocal() * STIFFNESS_LIMIT**0.5).minimum(width)
+    gradient, hessian = slope * scale, outer(scale).mul_(found.cross)
+    hessian.diagonal(0, 1, 2).copy_(found.bend * scale * scale)
+    size = vector_norm(gradient, dim=1, keepdim=True).add_(magnitude, alpha=noise)
+    size += vector_norm(hessian.flatten(1), dim=1, keepdim=True)
 
-    reach = 1 / ((slopes * weights[..., None]).abs_().sum(1) / magnitude + 1 / bend_length)
+    steep = slopes.abs()
+    pull = lagrangian(steep, -multipliers.abs()) if m else steep.squeeze(1)
+    reach = tightness.addcdiv_(pull, magnitude).reciprocal_()
     # Only an offset that dwarfs all variation justifies more than the box's own length.
     reach = reach.minimum(width * (magnitude / size).sqrt_().clamp_min_(1))
-    rounding = noise * (sizes + (slopes * at.z[:, None]).abs_().sum(2))
-    blur = (scale / found.step).amax(1).square_() * (noise * sizes[:, 0] / size[:, 0])
-    normals, values, norms, inert = scaled[:, 1:], at.values[:, 1:used], sizes[:, 1:], None
-    if used > 1:
+    rounding = (sizes + times(steep, at.z.abs())).mul_(noise)
+    blur = (scale / found.step).amax(1, keepdim=True).square_().mul_(own_size / size)
+    fuzz = blur.squeeze(1).mul_(noise).add_(program.precision.softness)
+    normals, values, norms, inert = slopes[:, 1:], at.values[:, 1 : 1 + m], sizes[:, 1:], None
+    if m:
+        units = scale.unsqueeze(1)
+        normals = (normals * units).contiguous()
         steepness = vector_norm(normals, dim=2)
-        curved = vector_norm(bends[:, 1:] * (scale * scale)[:, None], dim=2)
-        norms = steepness + 1e-6 * curved + 1e-9 * norms
-        norms = torch.where(norms > 0, norms, 1)
-        inert = (steepness == 0) & (violations(values, at.equality) > 0)
+        curved = vector_norm((found.bends[:, 1 : 1 + m] * (units * units)).contiguous(), dim=2)
+        norms = steepness.add(curved, alpha=1e-6).add_(norms, alpha=1e-9)
+        norms.masked_fill_(norms == 0.0, 1)
+        inert = (steepness == 0.0) & (violations(values, at.equality) > 0.0)
         # Aim inside by the rounding error, which in large units exceeds any tolerance.
-        values = (values - rounding[:, 1:] * ~at.equality) / norms * ~inert
-        normals = normals / norms[..., None]
+        values = torch.where(at.equality, values, values - rounding[:, 1:]).div_(norms)
+        values, normals = values.masked_fill_(inert, 0), normals.div_(norms.unsqueeze(2))
     return Quadratic(
-        scale, size[:, 0], norms, size / norms, scaled[:, 0] / size, hessian / size[..., None],
-        normals, values, program.precision.softness + blur, rounding, reach, inert,
+        scale, size.squeeze(1), norms, size / norms, gradient.div_(size),
+        hessian.div_(size.unsqueeze(2)), normals, values, fuzz, rounding, reach, inert,
     )  # fmt: skip

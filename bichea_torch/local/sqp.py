@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..rows import Rows, indices, select
+from ..rows import Rows, indices
+from .algebra import combined, largest
 from .curvature import convexify, is_flat
 from .differences import Evaluate, Stencil
 from .line_search import line_search
@@ -14,7 +15,7 @@ from .program import Program
 from .qp import QpSolution, solve_qp
 from .quadratic import Origin, Quadratic, quadratic
 
-PATIENCE = 3  # accepted steps that gain next to nothing, before a row stops
+PATIENCE = 3.0  # accepted steps that gain next to nothing, before a row stops
 # A normalized multiplier this large means that the linearized constraints conflict.
 CONFLICT = 1e4
 CRAWL = 0.05  # an impatient search holds so small a part of a step to be a failure
@@ -63,6 +64,23 @@ class _Iterate(Rows):
     slopes: Tensor  # [b, e, n]: of the by-products
 
 
+@dataclass(frozen=True)
+class _Ending(Rows):
+    """A row's last iterate, and what the test of flatness needs of its last model."""
+
+    row: Tensor
+    z: Tensor
+    values: Tensor
+    done: Tensor
+    hint: Hint
+    working: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    normals: Tensor
+    price: Tensor
+    fuzz: Tensor
+
+
 def minimize(
     program: Program,
     start: Tensor,  # [B, n]
@@ -93,7 +111,7 @@ def minimize(
         penalty=start.new_zeros(count, m),
         radius=start.new_ones(count),
         kicked=no,
-        idle=torch.zeros_like(rows),
+        idle=start.new_zeros(count),
         slopes=start.new_zeros(count, values.shape[1] - 1 - m, n),
     )  # fmt: skip
     if len(usable) < count:  # a start that is not finite, or was refused, leads nowhere
@@ -113,20 +131,25 @@ class _Solver:
         self.m = program.equality.shape[1]
 
     def run(self, at: _Iterate, iterations: int) -> Minimum:
-        ended, rows = [], []
+        endings = []
         for remaining in reversed(range(iterations)):
             at, done, model = self._iterate(at)
-            leaving = indices(done) if remaining else torch.arange(len(done), device=done.device)
-            if not len(leaving):
+            going = indices(~done) if remaining else at.row[:0]
+            if len(going) == len(done):
                 continue
-            ended.append(self._conclude(at, done, model, leaving))
-            rows.append(at.row.index_select(0, leaving))
-            if len(leaving) == len(done):
+            ending = _Ending(
+                at.row, at.z, at.values, done, at.hint, at.working,
+                model.gradient, model.hessian, model.normals, model.price, model.fuzz,
+            )  # fmt: skip
+            endings.append(ending.rows(indices(done)) if len(going) else ending)
+            if not len(going):
                 break
-            at = at.rows(indices(~done))
-        if len(ended) == 1:
-            return ended[0]
-        return ended[0].join(*ended[1:], dim=0).rows(torch.cat(rows).argsort())
+            at = at.rows(going)
+        ended = endings[0]
+        if len(endings) > 1:
+            ended = ended.join(*endings[1:], dim=0)
+            ended = ended.rows(ended.row.argsort())
+        return Minimum(ended.z, ended.values, ended.done, self._is_flat(ended), ended.hint)
 
     def _evaluator(self, at: _Iterate, slopes: Tensor) -> Evaluate:
         def evaluate(some: Tensor | None, points: Tensor) -> Tensor:
@@ -142,75 +165,74 @@ class _Solver:
         return evaluate
 
     def _iterate(self, at: _Iterate) -> tuple[_Iterate, Tensor, Quadratic]:
-        stencil, precision = self.stencil, self.precision
-        length = stencil.length(at.z, at.hint.reach)
-        weights = torch.nn.functional.pad(-at.hint.multipliers, (1, 0), value=1)
+        stencil, precision, hint = self.stencil, self.precision, at.hint
+        length = stencil.length(at.z, hint.reach)
         found = stencil.measure(
-            self._evaluator(at, at.slopes), at.z, at.values, weights, length, at.hint.cross
+            self._evaluator(at, at.slopes), at.z, at.values, hint.multipliers, length, hint.cross
         )
         point = Origin(at.z, at.values, at.equality, at.magnitude)
-        model = quadratic(self.program, point, found, weights)
+        model = quadratic(self.program, point, found, hint.multipliers)
         qp, convex, kicked = self._direction(at, model)
         multipliers, penalty, conflict = self._prices(at, model, qp.multipliers)
 
-        share = vector_norm(qp.step * model.scale / stencil.width, torch.inf, dim=1)
-        step = qp.step * (at.radius / share).clamp_max_(1)[:, None]
+        move = (qp.step * model.scale).abs_()
+        share = (move / stencil.width).amax(1)
+        allowed = (at.radius / share).clamp_max_(1)
+        size = move.div_(length.minimum(stencil.width)).amax(1).mul_(allowed)
         slopes = found.slopes[:, 1 + self.m :]
-        taken = line_search(
-            self.program,
-            self._evaluator(at, slopes),
-            point,
-            model,
-            convex,
-            step,
-            penalty,
-            qp.working,
-        )
-        moved = (taken.factor > 0) & ~found.broken
-        size = vector_norm(step * model.scale / length.minimum(stencil.width), torch.inf, dim=1)
+        evaluate, step = self._evaluator(at, slopes), qp.step * allowed.unsqueeze(1)
+        taken = line_search(self.program, evaluate, point, model, convex, step, penalty, qp.working)
+        moved = (taken.factor > 0.0) & ~found.broken
         # A small step proves little if it was rejected: an error in y may be first order in F.
-        done = (moved & (share <= at.radius) & (size < precision.step)) | (
-            size < 1e-3 * precision.step
-        )
+        done = moved & (share <= at.radius) & (size < precision.step)
+        done |= size < 1e-3 * precision.step
         impatient = self.program.impatient
-        trifle = (precision.resolution if impatient else precision.tie) / 10 * at.magnitude
-        futile = taken.gain <= taken.rounding + trifle
-        idle = (at.idle + moved) * futile
+        trifle = (precision.resolution if impatient else precision.tie) / 10
+        futile = taken.gain <= taken.rounding.add(at.magnitude, alpha=trifle)
         if impatient:
             idle = at.idle + (futile | (taken.factor < CRAWL))
+        else:
+            idle = (at.idle + moved).mul_(futile)
         done |= (idle >= PATIENCE) | (futile & moved & (size < 100 * precision.step))
-        if self.m:  # no step meets the constraints, and the last one came no closer
+        if taken.infeasibility is not None:  # no step meets the constraints, or comes closer
             done |= conflict & (taken.gain < 0.02 * taken.infeasibility)
         # Derivatives from a difference step that was lost in rounding prove nothing.
-        blind = (stencil.length(at.z, model.reach) > 30 * length).any(1)
-        radius = share.minimum(at.radius) * torch.where(moved, 8 * taken.factor, 1 / 128)
+        blind = (model.reach.minimum(stencil.longest) > 30.0 * length).any(1)
+        growth = (8.0 * taken.factor).masked_fill_(~moved, 1 / 128)
+        radius = share.minimum(at.radius).mul_(growth).add_(blind).clamp_min_(precision.eps)
+        moved = moved.unsqueeze(1)
         following = _Iterate(
-            at.row, select(moved, taken.z, at.z), select(moved, taken.values, at.values),
+            at.row, torch.where(moved, taken.z, at.z), torch.where(moved, taken.values, at.values),
             Hint(multipliers, found.cross, model.reach), at.equality, at.magnitude, qp.working,
-            penalty, (radius + blind).clamp_min_(precision.eps), kicked, idle, slopes,
+            penalty, radius, kicked, idle, slopes,
         )  # fmt: skip
-        return following, (done & ~blind) | found.broken, model
+        return following, (done > blind) | found.broken, model
 
     def _direction(self, at: _Iterate, model: Quadratic) -> tuple[QpSolution, Tensor, Tensor]:
         """The QP's solution, the convex Hessian that it used, and which rows have been kicked."""
         stencil, precision = self.stencil, self.precision
-        ridge = (precision.ridge * vector_norm(model.gradient, dim=1) + model.fuzz).clamp_max_(1)
-        ridge, held = ridge[:, None, None] * stencil.axes, at.working != 0
-        convex, escape = convexify(model.hessian, ridge, model.normals, held, precision.flatness)
-        guess = (at.hint.multipliers / model.price).clamp_(-CONFLICT, CONFLICT)
+        ridge = model.fuzz.add(vector_norm(model.gradient, dim=1), alpha=precision.ridge)
+        convex, escape = convexify(
+            model.hessian, ridge.clamp_max_(1), model.normals, at.working, precision.flatness
+        )
+        guess = at.hint.multipliers
+        guess = (guess / model.price).clamp_(-CONFLICT, CONFLICT) if self.m else guess
         qp = solve_qp(
             convex, model.gradient, model.normals, model.values, at.equality,
-            (stencil.low - at.z) / model.scale, (stencil.high - at.z) / model.scale,
+            (stencil.low - at.z).div_(model.scale), (stencil.high - at.z).div_(model.scale),
             at.working, guess, precision.softness,
         )  # fmt: skip
         if escape is None:
             return qp, convex, at.kicked
         # A warm start sits on a saddle when the solution bifurcates.
-        resting = vector_norm(qp.step, torch.inf, dim=1) < 100 * precision.step
-        kick = resting & ~at.kicked & (escape != 0).any(1)
-        inwards = 1 - 2 * ((escape * qp.working[:, : stencil.size]).sum(1, keepdim=True) > 0)
-        step = select(kick, SADDLE_STEP * escape * inwards, qp.step)
-        return qp._replace(step=step), convex, at.kicked | kick
+        resting = indices(((largest(qp.step) < 100 * precision.step) > at.kicked)[escape.rows])
+        if not len(resting):
+            return qp, convex, at.kicked
+        downhill, curved = escape.direction(resting, precision.flatness)
+        rows, downhill = escape.rows[resting[curved]], downhill[curved]
+        outwards = (downhill * qp.working[rows, : stencil.size]).sum(1, keepdim=True) > 0
+        step = qp.step.index_copy(0, rows, SADDLE_STEP * torch.where(outwards, -downhill, downhill))
+        return qp._replace(step=step), convex, at.kicked.index_fill(0, rows, True)
 
     def _prices(
         self, at: _Iterate, model: Quadratic, duals: Tensor
@@ -218,23 +240,19 @@ class _Solver:
         """The multipliers, the merit's penalties, and whether the constraints conflict."""
         if model.inert is None:
             return duals, at.penalty, at.kicked
-        conflict = (duals.abs() > CONFLICT).any(1, keepdim=True)
-        remembered = at.penalty.minimum(10 * model.price) / 2
-        penalty = ((2 * duals.abs() + 1e-6) * model.price).maximum(remembered)
-        penalty = torch.where(conflict, 100 * CONFLICT * model.price, penalty) * ~model.inert
-        return duals * model.price * ~conflict, penalty, conflict[:, 0]
+        sizes = duals.abs()
+        conflict = sizes.amax(1, keepdim=True) > CONFLICT
+        remembered = (at.penalty / model.price).clamp_max_(10).mul_(0.5)
+        penalty = sizes.mul_(2.0).add_(1e-6).maximum(remembered)
+        penalty = penalty.masked_fill_(conflict, 100 * CONFLICT).masked_fill_(model.inert, 0)
+        multipliers = (duals * model.price).masked_fill_(conflict, 0)
+        return multipliers, penalty.mul_(model.price), conflict.squeeze(1)
 
-    def _conclude(self, at: _Iterate, done: Tensor, model: Quadratic, rows: Tensor) -> Minimum:
-        def own(tensor: Tensor) -> Tensor:
-            return tensor.index_select(0, rows)
-
-        hint, normals, force = at.hint.rows(rows), own(model.normals), own(model.gradient)
+    def _is_flat(self, at: _Ending) -> Tensor:
+        force = at.gradient
         if self.m:
-            multipliers = hint.multipliers / own(model.price)
-            force = torch.cat([force - (multipliers[..., None] * normals).sum(1), multipliers], 1)
-        pressed = (own(at.working) != 0) & (force.abs() > 100 * self.precision.tie)
-        pressed[:, self.stencil.size :] |= own(at.equality)
-        flat = is_flat(
-            own(model.hessian), normals, pressed, own(model.fuzz), self.precision.flatness
-        )
-        return Minimum(own(at.z), own(at.values), own(done), flat, hint)
+            multipliers = at.hint.multipliers / at.price
+            force = torch.cat([force - combined(multipliers, at.normals), multipliers], 1)
+        pressed = (at.working != 0.0) & (force.abs() > 100 * self.precision.tie)
+        pressed[:, self.stencil.size :] |= self.program.equality[at.row]
+        return is_flat(at.hessian, at.normals, pressed, at.fuzz, self.precision.flatness)

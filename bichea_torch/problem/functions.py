@@ -54,7 +54,7 @@ class UserFunction:
             )
         if value.ndim == 0:  # a constant; the check has ruled out a sum over the batch
             return value.to(x.device).expand(len(x))
-        if len(value) != len(x) or value.ndim > (1 if self.kind == "objective" else 2):
+        if value.shape[0] != x.shape[0] or value.ndim > (1 if self.kind == "objective" else 2):
             raise ProblemError(self._wrong_shape(list(value.shape), len(x)))
         return value.to(x.device)
 
@@ -104,4 +104,6 @@ def as_columns(blocks: list[Tensor], x: Tensor) -> Tensor:
     """Blocks as one tensor, [P, m], in the dtype of x. In memory each column is contiguous."""
     if not blocks:
         return x.new_zeros(len(x), 0)
-    return torch.cat([(b[None] if b.ndim == 1 else b.T).to(x.dtype) for b in blocks]).T
+    if len(blocks) == 1 and blocks[0].ndim == 1:
+        return blocks[0].unsqueeze(1).to(x.dtype)
+    return torch.cat([(b.unsqueeze(0) if b.ndim == 1 else b.t()).to(x.dtype) for b in blocks]).t()

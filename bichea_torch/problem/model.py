@@ -63,11 +63,12 @@ class Player:
 
     def finite(self, values: Tensor, huge: float) -> Tensor:
         """Replace what is not a number by the worst value that there is."""
-        objective = values[:, :1].nan_to_num(huge, huge, huge).clamp(-huge, huge)
+        objective = values.narrow(1, 0, 1).nan_to_num(huge, huge, huge)
         if not self.constraints:
-            return objective
-        constraints = values[:, 1:].nan_to_num(-huge, huge, -huge).clamp(-huge, huge)
-        return torch.cat([objective, constraints], 1)
+            return objective.clamp(-huge, huge)
+        values = values.nan_to_num(-huge, huge, -huge)
+        values.narrow(1, 0, 1).copy_(objective)
+        return values.clamp(-huge, huge)
 
     def violations(self, values: Tensor) -> Tensor:
         """By how much each constraint fails: [..., m] from values [..., 1 + m]."""

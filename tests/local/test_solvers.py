@@ -43,7 +43,7 @@ def test_differences_match_autograd_also_at_bounds(point):
     stencil = Stencil(own)
     found = stencil.measure(
         lambda rows, points: own.function(rows, points, None), z, function(z)[:, None],
-        tensor([[1]]), stencil.length(z, 0 * z), z.new_zeros(1, n, n),
+        tensor([[]]), stencil.length(z, 0 * z), z.new_zeros(1, n, n),
     )  # fmt: skip
     hessian = found.cross[0] + found.bends[0, 0].diag()
     torch.testing.assert_close(
