@@ -36,8 +36,11 @@ class Layout(NamedTuple):
         pair_of = unit.new_zeros(measured, measured)
         pair_of[one, other] = pair_of[other, one] = torch.arange(len(one), device=device)
         identity = unit.to(like.dtype)
+        axes, usual, pairs = ((picks * n + places).flatten() for picks in (axes, usual, pairs))
         return Layout(
-            *((picks * n + places).flatten() for picks in (axes, usual, pairs)),
+            axes,
+            usual,
+            pairs,
             pair_of.flatten(),
             identity,
             1 - identity,

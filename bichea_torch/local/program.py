@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..precision import Precision
 from ..problem.box import Box
+from ..problem.model import violations
 from .layout import Layout
 
 # Maps rows [b] and their points [b, P, n] to values [b, P, 1 + m + e]: the objective, m
@@ -51,6 +52,30 @@ class Domain:
 
 
 @dataclass(frozen=True)
+class Race:
+    """Rows that compete for the lowest value. One that trails need not end so exactly."""
+
+    group: Tensor  # [B]
+    best: Tensor  # [groups]: the lowest feasible value so far; the search lowers it in place
+    tolerance: Tensor  # [m]: within which a constraint holds
+    negligible: float  # a gain below this share of a row's distance from the best
+
+    @staticmethod
+    def of(group: Tensor, groups: int, tolerance: Tensor, negligible: float) -> "Race":
+        return Race(group, tolerance.new_full((groups,), torch.inf), tolerance, negligible)
+
+    def negligible_gain(self, rows: Tensor, values: Tensor, equality: Tensor) -> Tensor:
+        """[b], for rows that have reached the values [b, 1 + m + e]; these may lower `best`."""
+        group, own, m = self.group.index_select(0, rows), values.select(1, 0), equality.shape[1]
+        feasible = own
+        if m:
+            failing = (violations(values.narrow(1, 1, m), equality) > self.tolerance).any(1)
+            feasible = own.masked_fill(failing, torch.inf)
+        self.best.scatter_reduce_(0, group, feasible, "amin")
+        return (own - self.best.index_select(0, group)).mul_(self.negligible)
+
+
+@dataclass(frozen=True)
 class Program:
     function: Function
     domain: Domain
@@ -64,6 +89,7 @@ class Program:
     staleness: float = 1e-4
     # Stop after a few rejected steps too, where another search will deal with kinks.
     impatient: bool = False
+    race: Race | None = None
 
     @property
     def noise(self) -> float:

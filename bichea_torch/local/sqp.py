@@ -20,6 +20,8 @@ PATIENCE = 3.0  # accepted steps that gain next to nothing, before a row stops
 CONFLICT = 1e4
 CRAWL = 0.05  # an impatient search holds so small a part of a step to be a failure
 SADDLE_STEP = 0.02  # of the box
+LONGEST_MOVE = 0.5  # of a variable's range
+LAG = 2.0  # steps in a row that do not close the distance to a race's leader, before a row stops
 # The entries of the rows' matrices that are held at once.
 MATRIX_ELEMENTS = 2**22
 
@@ -62,6 +64,7 @@ class _Iterate(Rows):
     kicked: Tensor  # [b]: it has tried to leave a saddle
     idle: Tensor  # [b]: its latest steps that gained next to nothing
     slopes: Tensor  # [b, e, n]: of the by-products
+    lag: Tensor  # [b]: its latest steps that did not close the distance to the race's leader
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,7 @@ def minimize(
         kicked=no,
         idle=start.new_zeros(count),
         slopes=start.new_zeros(count, values.shape[1] - 1 - m, n),
+        lag=start.new_zeros(count),
     )  # fmt: skip
     if len(usable) < count:  # a start that is not finite, or was refused, leads nowhere
         iterate = iterate.rows(usable)
@@ -200,11 +204,16 @@ class _Solver:
         blind = (model.reach.minimum(stencil.longest) > 30.0 * length).any(1)
         growth = (8.0 * taken.factor).masked_fill_(~moved, 1 / 128)
         radius = share.minimum(at.radius).mul_(growth).add_(blind).clamp_min_(precision.eps)
-        moved = moved.unsqueeze(1)
+        moved, lag = moved.unsqueeze(1), at.lag
+        values = torch.where(moved, taken.values, at.values)
+        if race := self.program.race:
+            trailing = taken.gain.relu() < race.negligible_gain(at.row, values, at.equality)
+            lag = (lag + 1.0).mul_(trailing)
+            done |= lag >= LAG
         following = _Iterate(
-            at.row, torch.where(moved, taken.z, at.z), torch.where(moved, taken.values, at.values),
+            at.row, torch.where(moved, taken.z, at.z), values,
             Hint(multipliers, found.cross, model.reach), at.equality, at.magnitude, qp.working,
-            penalty, radius, kicked, idle, slopes,
+            penalty, radius, kicked, idle, slopes, lag,
         )  # fmt: skip
         return following, (done > blind) | found.broken, model
 
@@ -215,8 +224,14 @@ class _Solver:
         convex, escape = convexify(
             model.hessian, ridge.clamp_max_(1), model.normals, at.working, precision.flatness
         )
-        guess = at.hint.multipliers
-        guess = (guess / model.price).clamp_(-CONFLICT, CONFLICT) if self.m else guess
+        force, guess = model.gradient, at.hint.multipliers
+        if self.m:
+            guess = guess / model.price
+            force = force - combined(guess, model.normals)
+            guess.clamp_(-CONFLICT, CONFLICT)
+        # A variable with too little curvature gets more, or its long move would shorten all others.
+        reach = at.radius.clamp_max(LONGEST_MOVE).unsqueeze(1) * stencil.width
+        convex.diagonal(0, 1, 2).clamp_min_(force.abs().mul_(model.scale).div_(reach))
         qp = solve_qp(
             convex, model.gradient, model.normals, model.values, at.equality,
             (stencil.low - at.z).div_(model.scale), (stencil.high - at.z).div_(model.scale),

@@ -11,7 +11,7 @@ from ..problem.meter import Meter
 from ..rows import Rows, indices, select
 from .gradient.audit import audit
 from .gradient.follower import Follower
-from .nested.descent import Descent, Reply, Terrain
+from .nested.descent import TRAILING, Descent, Reply, Terrain
 from .nested.sampling import search_widely
 from .scales import follower_spread, scale_of
 
@@ -126,4 +126,5 @@ def _levels(descent: Descent, seat: Tensor, replies: Reply) -> Tensor:
     """How many clearly different values the feasible replies [B, M] have."""
     values = torch.where(replies.violation == 0, replies.f, torch.nan).sort(1).values
     margin = 1e3 * descent.tie_margin(seat, values[:, 0])
-    return 1 + (values.diff(dim=1) > margin[:, None]).sum(1)
+    unsettled = TRAILING * (values[:, 1:] - values[:, :1])
+    return 1 + (values.diff(dim=1) > margin[:, None] + unsettled).sum(1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...local.direct import direct_search, has_kink
 from ...local.lattice import Lattice
-from ...local.program import Domain, Function, Program, embed, movable
+from ...local.program import Domain, Function, Program, Race, embed, movable
 from ...local.sqp import Hint, Minimum, minimize
 from ...operators.ranking import best, precedes
 from ...operators.streams import Streams
@@ -23,6 +23,8 @@ NEIGHBOURS, MIXED_NEIGHBOURS = 400, 27
 LATTICE_MOVES = 200
 # A direct search is dear, so one kink at a passing x does not commit a seed to it.
 LASTING_KINKS = 2
+# Of several searches at one x, one stops whose steps gain less than this share of its deficit.
+TRAILING = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,19 +67,23 @@ class Descent:
         self.box = box = model.follower.box
         self.feasibility = Feasibility(model.follower, feasibility_tol, model.precision)
         self.domain = Domain.of(box)
-        self.iterations = ITERATIONS
+        self.iterations, self.hasty = ITERATIONS, False
         self.lattice = None
         if len(box.discrete):
             self.lattice = Lattice(box, MIXED_NEIGHBOURS if len(box.continuous) else NEIGHBOURS)
 
     @contextmanager
-    def limited(self, iterations: int) -> Iterator[None]:
-        """Within, a search that needs more Newton steps counts as unfinished."""
-        before, self.iterations = self.iterations, iterations
+    def limited(self, iterations: int, hasty: bool = False) -> Iterator[None]:
+        """Within, a search that needs more Newton steps counts as unfinished.
+
+        If `hasty`, a direct search follows only where the Newton steps stall.
+        """
+        before = self.iterations, self.hasty
+        self.iterations, self.hasty = min(self.iterations, iterations), self.hasty or hasty
         try:
             yield
         finally:
-            self.iterations = before
+            self.iterations, self.hasty = before
 
     def tie_margin(self, seat: Tensor, f: Tensor) -> Tensor:
         """How far above f [B] a value still ties with it."""
@@ -113,7 +119,7 @@ class Descent:
         hint = self.terrain.hint.rows(seat) if hinted else None
         found = minimize(program, movable(self.box, y), self.iterations, hint)
         rough = indices(self.terrain.rough[seat])
-        if len(rough) and self.iterations < ITERATIONS:  # in haste: only where Newton steps stall
+        if len(rough) and self.hasty:
             rough = rough[self.terrain.kinks[seat[rough]] >= LASTING_KINKS]
             rough = rough[has_kink(program, found, rough) | ~found.finished[rough]]
         if not len(rough):
@@ -148,7 +154,12 @@ class Descent:
         count, y = starts.shape[1], starts.flatten(0, 1)
         rows = torch.arange(len(y), device=y.device) if used is None else indices(used.flatten())
         seat, x, own = seat[rows // count], x[rows // count], y.index_select(0, rows)
-        found = self.solve(seat, self.own_program(seat, x, own), own, self.feasibility.tolerance)
+        program, tolerance = self.own_program(seat, x, own), self.feasibility.tolerance
+        if count > 1:
+            program = replace(
+                program, race=Race.of(rows // count, len(starts), tolerance, TRAILING)
+            )
+        found = self.solve(seat, program, own, tolerance)
         f, violation = found.values[:, 0], self.feasibility.total(found.values)
         ended = embed(self.box, own, found.z[:, None])[:, 0]
         replies = Reply(ended, f, violation, found.finished, found.flat)

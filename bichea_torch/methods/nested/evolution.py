@@ -31,7 +31,7 @@ def evaluate(responder: Responder, seat: Tensor, x: Tensor, members: Candidate) 
     diagonal += responder.model.precision.step * diagonal.mean(1, keepdim=True)
     trend = offsets.mT @ torch.linalg.solve_ex(gram, members.y - centre.y[:, None])[0]
     guess = nearest.y + ((x - nearest.x) / span @ trend).nan_to_num(0, 0, 0)
-    with responder.descent.limited(FOLLOWER_ITERATIONS):
+    with responder.descent.limited(FOLLOWER_ITERATIONS, hasty=True):
         return responder.respond(seat, x, nearest.y, guess)
 
 

@@ -15,6 +15,7 @@ from ...rows import take
 from .response import Candidate, Responder
 
 ITERATIONS = 15
+FOLLOWER_ITERATIONS = 15  # a proposal brings its own y, which is close if it is any good
 COARSENESS = 10.0  # the stationarity conditions are finite differences themselves
 MULTIPLIER_RANGE = 1e3  # in units of the objective's spread over the constraint's size
 # Beside a candidate's own piece, those across its nearest borders are tried.
@@ -40,20 +41,28 @@ def relax(
 
     equality = torch.cat([model.leader.equality, model.follower.equality]).expand(len(seat), -1)
     magnitude = responder.knowledge.leader_spread[seat].clamp_max(1)
-    program = Program(function, Domain.of(box), equality, magnitude, model.precision, staleness=0.1)
+    program = Program(
+        function,
+        Domain.of(box),
+        equality,
+        magnitude,
+        model.precision,
+        staleness=0.1,
+        impatient=True,
+    )
     found = minimize(program, movable(box, origin), ITERATIONS)
     point = embed(box, origin, found.z[:, None])[:, 0]
     return point[:, : model.nx], point[:, model.nx :]
 
 
-def active_set(responder: Responder, seat: Tensor, at: Candidate) -> Tensor:
-    """Which of the follower's constraints and bounds hold with equality: [B, K, m + 2·ny]."""
+def slacks(responder: Responder, seat: Tensor, at: Candidate) -> Tensor:
+    """How far the follower's bounds and constraints are from binding: [B, K, 2·ny + m]."""
     box = responder.descent.box
     slack = [(at.y - box.low) / box.span, (box.high - at.y) / box.span]
     if responder.model.follower.constraints:
         values = responder.meter.follower(seat, at.x, at.y)
         slack.append(values[..., 1:].abs() / responder.descent.feasibility.sizes)
-    return torch.cat(slack, 2) < responder.model.precision.step
+    return torch.cat(slack, 2)
 
 
 def cross_pieces(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
@@ -70,7 +79,8 @@ def cross_pieces(responder: Responder, seat: Tensor, start: Candidate) -> Candid
     shares = x.new_tensor([0, 10 * precision.tie, 3 * precision.resolution])[:, None]
     xs = x[:, None] + shares * (start.x[row] - x)[:, None]
     xs = responder.model.leader.box.clip(xs)
-    found = responder.respond(seat[row], xs, y[:, None].expand(-1, len(shares), -1)).best()
+    with responder.descent.limited(FOLLOWER_ITERATIONS):
+        found = responder.respond(seat[row], xs, y[:, None].expand(-1, len(shares), -1)).best()
     options = start[:, None].join(*[start[:, None]] * wanted.shape[1]).flatten()
     options = options.put(row * (1 + wanted.shape[1]) + 1 + place, found)
     return options.unflatten(len(seat), -1).best()
@@ -160,6 +170,7 @@ class _Pieces:
             model.precision,
             COARSENESS,
             staleness=0.1,
+            impatient=True,
         )
         multipliers = self.multipliers[row].clamp(-MULTIPLIER_RANGE, MULTIPLIER_RANGE)
         found = minimize(program, torch.cat([movable(box, origin), multipliers], 1), ITERATIONS)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...local.program import Domain, Program, embed, movable
+from ...local.program import Domain, Program, Race, embed, movable
 from ...local.sqp import minimize
 from .response import Candidate, Responder
 
@@ -12,6 +12,8 @@ COARSENESS = 10.0
 STALENESS = 0.02
 # A batch waits for its slowest row; a step too long for this many just gets shortened.
 FOLLOWER_ITERATIONS, STENCIL_ITERATIONS = 8, 5
+# A descent stops whose steps gain less than this share of its deficit to the seed's best.
+TRAILING = 0.03
 
 
 def polish(
@@ -50,7 +52,7 @@ def polish(
             if x.shape[1] > max(3, 2 * n):  # a stencil: so close that the guess needs no test
                 warm, guess, limit = guess, None, STENCIL_ITERATIONS
                 latest[rows] = warm[:, 0]
-        with responder.descent.limited(limit):
+        with responder.descent.limited(limit, hasty=True):
             return packed(responder.respond(seat[rows], x, warm, guess, rivals=False))
 
     program = Program(
@@ -62,6 +64,7 @@ def polish(
         COARSENESS,
         STALENESS if iterations > n else torch.inf,  # a short search cannot repay n²/2 responses
         impatient=True,
+        race=None if heedless else Race.of(seat, len(responder.meter.refused), slack, TRAILING),
     )
     found = minimize(program, movable(box, start.x), iterations, values=packed(start))
     leader = torch.cat([found.values[:, :1], found.values[:, 1:used] - slack], 1)

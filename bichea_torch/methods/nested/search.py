@@ -18,7 +18,7 @@ from .exploration import explore, integer_neighbours, new_starts
 from .response import CURVATURE_ELEMENTS, RIVALS, Candidate, Knowledge, Responder
 
 # For a seed that explores or has agreement, and for one that has only evolution left.
-FEW_GENERATIONS, GENERATIONS = 2, 5
+FEW_GENERATIONS, GENERATIONS = 1, 5
 SECOND_ROUND = 4  # times as many starts as the first
 MAX_SCANS = 60
 LAST_EXPLORING_EPOCH = 12

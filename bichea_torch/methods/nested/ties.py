@@ -9,10 +9,12 @@ from ...local.program import embed
 from ...operators.ranking import first, order
 from ...rows import Rows, indices, take
 from ..scales import Feasibility
-from .descent import LATTICE_MOVES, Descent, Reply
+from .descent import ITERATIONS, LATTICE_MOVES, Descent, Reply
 from .sampling import APART
 
 LEEWAY = 10
+# An optimistic tilt that is cut short only forgoes a gain; a pessimistic one would hide a loss.
+OPTIMISTIC_ITERATIONS = 12
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,8 @@ class Ties:
         program = descent.program(seat, function, equality)
         # With constraints, a second pass without the tilt: the release would step across them.
         for _ in range(2 if obeyed else 1):
-            found = descent.solve(seat, program, y, tolerance, hinted=False)
+            with descent.limited(ITERATIONS if self.pessimistic else OPTIMISTIC_ITERATIONS):
+                found = descent.solve(seat, program, y, tolerance, hinted=False)
             y, weights = embed(descent.box, y, found.z[:, None])[:, 0], weights * 0
         return y
 
