@@ -20,7 +20,6 @@ PATIENCE = 3.0  # accepted steps that gain next to nothing, before a row stops
 CONFLICT = 1e4
 CRAWL = 0.05  # an impatient search holds so small a part of a step to be a failure
 SADDLE_STEP = 0.02  # of the box
-LONGEST_MOVE = 0.5  # of a variable's range
 LAG = 2.0  # steps in a row that do not close the distance to a race's leader, before a row stops
 # The entries of the rows' matrices that are held at once.
 MATRIX_ELEMENTS = 2**22
@@ -230,7 +229,7 @@ class _Solver:
             force = force - combined(guess, model.normals)
             guess.clamp_(-CONFLICT, CONFLICT)
         # A variable with too little curvature gets more, or its long move would shorten all others.
-        reach = at.radius.clamp_max(LONGEST_MOVE).unsqueeze(1) * stencil.width
+        reach = at.radius.clamp_max(1).unsqueeze(1) * stencil.width
         convex.diagonal(0, 1, 2).clamp_min_(force.abs().mul_(model.scale).div_(reach))
         qp = solve_qp(
             convex, model.gradient, model.normals, model.values, at.equality,
