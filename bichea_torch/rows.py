@@ -40,7 +40,7 @@ def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 def indices(mask: Tensor) -> Tensor:
     """Where a 1-D mask holds. On a GPU this waits for the device."""
-    return mask.nonzero()[:, 0]
+    return mask.nonzero().view(-1)
 
 
 @dataclass(frozen=True)

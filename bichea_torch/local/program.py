@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +13,17 @@ from ..problem.box import Box
 from ..problem.model import violations
 from .layout import Layout
 
+
+class Forecast(NamedTuple):
+    """A first-order guess, so that a function which is itself a search starts close."""
+
+    by_products: Tensor  # [b, P, e]
+    near: bool  # the points are a stencil's, not a step's
+
+
 # Maps rows [b] and their points [b, P, n] to values [b, P, 1 + m + e]: the objective, m
-# constraints (≥ 0 or = 0) and e by-products. Where there are by-products, the third argument
-# is a first-order guess of them, so that a function which is itself a search starts close.
-Function = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+# constraints (≥ 0 or = 0) and e by-products. It gets a forecast if it has by-products.
+Function = Callable[[Tensor, Tensor, Forecast | None], Tensor]
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,7 @@ class Domain:
 class Race:
     """Rows that compete for the lowest value. One that trails need not end so exactly."""
 
-    group: Tensor  # [B]
+    group: Tensor  # [B], sorted
     best: Tensor  # [groups]: the lowest feasible value so far; the search lowers it in place
     tolerance: Tensor  # [m]: within which a constraint holds
     negligible: float  # a gain below this share of a row's distance from the best
@@ -90,6 +98,7 @@ class Program:
     # Stop after a few rejected steps too, where another search will deal with kinks.
     impatient: bool = False
     race: Race | None = None
+    tests_flatness: bool = False  # otherwise no minimum is reported as flat
 
     @property
     def noise(self) -> float:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, constant_pad_nd
 from torch.linalg import lu_factor_ex, lu_solve
 
 from ..rows import indices
@@ -38,15 +38,13 @@ def solve_qp(
     m = values.shape[1]
     identity = torch.eye(n + m, dtype=gradient.dtype, device=gradient.device)
     is_variable = torch.arange(n + m, device=gradient.device) < n
-    matrix, target, signed = hessian, -gradient, torch.ones_like(working)
+    matrix, target, unsigned = hessian, -gradient, constant_pad_nd(equality, (n, 0))
     if m:
-        matrix, normals = (identity * -softness).expand(count, -1, -1).clone(), -normals
-        matrix[:, :n, :n], matrix[:, n:, :n], matrix[:, :n, n:] = hessian, normals, normals.mT
+        normals, give = -normals, (identity[n:, n:] * -softness).expand(count, m, m)
+        matrix = torch.cat([torch.cat([hessian, normals.mT], 2), torch.cat([normals, give], 2)], 1)
         target = torch.cat([target, values.sub(multipliers, alpha=softness)], 1)
-        zeros = torch.zeros_like(values)
-        low, high = torch.cat([low, zeros], 1), torch.cat([high, zeros], 1)
-        signed[:, n:] = ~equality
-        working = working.masked_fill(signed == 0.0, 1)
+        low, high = constant_pad_nd(low, (0, m)), constant_pad_nd(high, (0, m))
+        working = working.masked_fill(unsigned, 1)
     tolerance = softness / 50
     previous = torch.zeros_like(target)  # the multipliers at the last dual-feasible point
     rows = None  # those still being solved, once others have been dropped
@@ -64,7 +62,7 @@ def solve_qp(
         residual = target - times(matrix, solution)
         duals, outside = residual, solution - solution.clamp(low, high)
         if m:
-            duals = torch.where(is_variable, residual, solution).mul_(signed)
+            duals = torch.where(is_variable, residual, solution).masked_fill_(unsigned, 0)
             outside = torch.where(is_variable, outside, residual.neg_().relu_())
         negative = duals.mul_(working) < -10 * tolerance
         violated = (outside.abs() > tolerance) & idle
@@ -73,8 +71,8 @@ def solve_qp(
             break
         if 2 * len(unfinished) < len(working):
             rows = unfinished if rows is None else rows[unfinished]
-            held = matrix, target, signed, low, high, previous, working, duals, outside
-            matrix, target, signed, low, high, previous, working, duals, outside = (
+            held = matrix, target, unsigned, low, high, previous, working, duals, outside
+            matrix, target, unsigned, low, high, previous, working, duals, outside = (
                 tensor.index_select(0, unfinished) for tensor in held
             )
             negative, violated = negative[unfinished], violated[unfinished]

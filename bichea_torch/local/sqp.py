@@ -1,6 +1,7 @@
 """Finite-difference Newton SQP on every row of a batch; finished rows are dropped."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from .algebra import combined, largest
 from .curvature import convexify, is_flat
 from .differences import Evaluate, Stencil
 from .line_search import line_search
-from .program import Program
+from .program import Forecast, Program
 from .qp import QpSolution, solve_qp
 from .quadratic import Origin, Quadratic, quadratic
 
@@ -68,13 +69,17 @@ class _Iterate(Rows):
 
 @dataclass(frozen=True)
 class _Ending(Rows):
-    """A row's last iterate, and what the test of flatness needs of its last model."""
-
     row: Tensor
     z: Tensor
     values: Tensor
     done: Tensor
     hint: Hint
+
+
+@dataclass(frozen=True)
+class _ModelledEnding(_Ending):
+    """With what the test of flatness needs of the last model."""
+
     working: Tensor
     gradient: Tensor
     hessian: Tensor
@@ -120,11 +125,21 @@ def minimize(
     if len(usable) < count:  # a start that is not finite, or was refused, leads nowhere
         iterate = iterate.rows(usable)
     solver = _Solver(program)
-    limit = max(1, MATRIX_ELEMENTS // (n + m) ** 2)
-    places = range(0, len(usable), limit)
-    parts = [solver.run(iterate[at : at + limit], iterations) for at in places]
+    parts = [solver.run(part, iterations) for part in _in_parts(program, iterate)]
     found = parts[0].join(*parts[1:], dim=0) if len(parts) > 1 else parts[0]
     return unmoved.put(usable, found) if len(usable) < count else found
+
+
+def _in_parts(program: Program, rows: _Iterate) -> list[_Iterate]:
+    """As many rows at a time as memory allows; those that race each other stay together."""
+    count, limit = len(rows.row), max(1, MATRIX_ELEMENTS // rows.working.shape[1] ** 2)
+    if count <= limit:
+        return [rows]
+    starts = list(range(0, count, limit))
+    if program.race:
+        group = program.race.group[rows.row]
+        starts = torch.searchsorted(group, group[starts]).unique().tolist()
+    return [rows[start:end] for start, end in pairwise([*starts, count])]
 
 
 class _Solver:
@@ -140,10 +155,10 @@ class _Solver:
             going = indices(~done) if remaining else at.row[:0]
             if len(going) == len(done):
                 continue
-            ending = _Ending(
-                at.row, at.z, at.values, done, at.hint, at.working,
-                model.gradient, model.hessian, model.normals, model.price, model.fuzz,
-            )  # fmt: skip
+            ending = _Ending(at.row, at.z, at.values, done, at.hint)
+            if self.program.tests_flatness:
+                last = model.gradient, model.hessian, model.normals, model.price, model.fuzz
+                ending = _ModelledEnding(at.row, at.z, at.values, done, at.hint, at.working, *last)
             endings.append(ending.rows(indices(done)) if len(going) else ending)
             if not len(going):
                 break
@@ -154,7 +169,7 @@ class _Solver:
             ended = ended.rows(ended.row.argsort())
         return Minimum(ended.z, ended.values, ended.done, self._is_flat(ended), ended.hint)
 
-    def _evaluator(self, at: _Iterate, slopes: Tensor) -> Evaluate:
+    def _evaluator(self, at: _Iterate, slopes: Tensor, near: bool) -> Evaluate:
         def evaluate(some: Tensor | None, points: Tensor) -> Tensor:
             def own(tensor: Tensor) -> Tensor:
                 return tensor if some is None else tensor.index_select(0, some)
@@ -162,7 +177,7 @@ class _Solver:
             guess = None
             if slopes.shape[1]:
                 change = (points - own(at.z)[:, None]) @ own(slopes).mT
-                guess = own(at.values)[:, None, 1 + self.m :] + change
+                guess = Forecast(own(at.values)[:, None, 1 + self.m :] + change, near)
             return self.program.function(own(at.row), points, guess)
 
         return evaluate
@@ -170,9 +185,8 @@ class _Solver:
     def _iterate(self, at: _Iterate) -> tuple[_Iterate, Tensor, Quadratic]:
         stencil, precision, hint = self.stencil, self.precision, at.hint
         length = stencil.length(at.z, hint.reach)
-        found = stencil.measure(
-            self._evaluator(at, at.slopes), at.z, at.values, hint.multipliers, length, hint.cross
-        )
+        evaluate = self._evaluator(at, at.slopes, near=True)
+        found = stencil.measure(evaluate, at.z, at.values, hint.multipliers, length, hint.cross)
         point = Origin(at.z, at.values, at.equality, at.magnitude)
         model = quadratic(self.program, point, found, hint.multipliers)
         qp, convex, kicked = self._direction(at, model)
@@ -183,7 +197,7 @@ class _Solver:
         allowed = (at.radius / share).clamp_max_(1)
         size = move.div_(length.minimum(stencil.width)).amax(1).mul_(allowed)
         slopes = found.slopes[:, 1 + self.m :]
-        evaluate, step = self._evaluator(at, slopes), qp.step * allowed.unsqueeze(1)
+        evaluate, step = self._evaluator(at, slopes, near=False), qp.step * allowed.unsqueeze(1)
         taken = line_search(self.program, evaluate, point, model, convex, step, penalty, qp.working)
         moved = (taken.factor > 0.0) & ~found.broken
         # A small step proves little if it was rejected: an error in y may be first order in F.
@@ -263,6 +277,8 @@ class _Solver:
         return multipliers, penalty.mul_(model.price), conflict.squeeze(1)
 
     def _is_flat(self, at: _Ending) -> Tensor:
+        if not isinstance(at, _ModelledEnding):
+            return torch.zeros_like(at.done)
         force = at.gradient
         if self.m:
             multipliers = at.hint.multipliers / at.price

@@ -27,6 +27,7 @@ class Task:
     pessimistic: bool
     feasibility_tol: float
     x0: Tensor  # [K, nx]
+    timed: bool = False  # a timeout may end it at any moment
 
     @property
     def seats(self) -> Tensor:

@@ -56,7 +56,7 @@ class UserFunction:
             return value.to(x.device).expand(len(x))
         if value.shape[0] != x.shape[0] or value.ndim > (1 if self.kind == "objective" else 2):
             raise ProblemError(self._wrong_shape(list(value.shape), len(x)))
-        return value.to(x.device)
+        return value if value.device == x.device else value.to(x.device)
 
     def _wrong_shape(self, shape: list[int], points: int) -> str:
         wanted = f"[{points}]" if self.kind == "objective" else f"[{points}] or [{points}, m]"
@@ -105,5 +105,12 @@ def as_columns(blocks: list[Tensor], x: Tensor) -> Tensor:
     if not blocks:
         return x.new_zeros(len(x), 0)
     if len(blocks) == 1 and blocks[0].ndim == 1:
-        return blocks[0].unsqueeze(1).to(x.dtype)
-    return torch.cat([(b.unsqueeze(0) if b.ndim == 1 else b.t()).to(x.dtype) for b in blocks]).t()
+        return cast(blocks[0].unsqueeze(1), x)
+    if all(block.ndim == 1 for block in blocks):
+        return torch.stack([cast(block, x) for block in blocks]).t()
+    return torch.cat([cast(b.unsqueeze(0) if b.ndim == 1 else b.t(), x) for b in blocks]).t()
+
+
+def cast(values: Tensor, like: Tensor) -> Tensor:
+    """Even a `to` that changes nothing takes as long as a small sum."""
+    return values if values.dtype == like.dtype else values.to(like.dtype)

@@ -74,12 +74,12 @@ class Meter:
     def _call(self, level: int, player: Player, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
         rows, points = y.shape[:2]
         model = self.model
-        self.counts[level].index_add_(0, seat, torch.full_like(seat, points))
+        self.counts.select(0, level).scatter_(0, seat, points, reduce="add")
         values = player.raw(
-            _inside(x, model.leader).expand(rows, points, -1).contiguous().view(rows * points, -1),
+            _inside(x, model.leader).expand(rows, points, -1).contiguous().view(-1, model.nx),
             _inside(y, model.follower).reshape(rows * points, -1),
         )
-        return player.finite(values, model.precision.huge).unflatten(0, (rows, points))
+        return player.finite(values, model.precision.huge).view(rows, points, -1)
 
     def _worst(self, player: Player, y: Tensor) -> Tensor:
         values = y.new_full((*y.shape[:2], 1 + player.constraints), -self.model.precision.huge)

@@ -13,7 +13,7 @@ from .bounds import read_bounds
 from .box import Box
 from .checks import trial_cost, trial_size, try_function
 from .definition import Level, Problem
-from .functions import KINDS, UserFunction, as_columns, user_functions
+from .functions import KINDS, UserFunction, as_columns, cast, user_functions
 
 EQUALITY = KINDS.index("eq")
 
@@ -47,7 +47,7 @@ class Player:
 
     def objective(self, x: Tensor, y: Tensor) -> Tensor:
         (value,) = self._functions[0](x, y)
-        return (-value if self.sign < 0 else value).to(x.dtype)
+        return cast(-value if self.sign < 0 else value, x)
 
     def constraint_blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
         blocks = []
@@ -59,7 +59,7 @@ class Player:
                 f"A level had {self.constraints} constraints, and now returns "
                 f"{width}. Their number must be the same at every point."
             )
-        return [block.to(x.dtype) for block in blocks]
+        return [cast(block, x) for block in blocks]
 
     def finite(self, values: Tensor, huge: float) -> Tensor:
         """Replace what is not a number by the worst value that there is."""

@@ -73,6 +73,7 @@ class Plan:
             self.request.stance == "pessimistic",
             self.feasibility_tol,
             model.leader.box.clip(self.request.x0.to(model.device, model.dtype)),
+            timed=self.request.timeout is not None,
         )
         if isinstance(method, Nested):
             return [NestedSearch(task, method)]

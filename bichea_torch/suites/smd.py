@@ -66,8 +66,8 @@ class Size:
         return Optimum(F, f, (a,) * self.p + (b,) * self.r, (c,) * self.q + (d,) * self.r)
 
     def _split(self, formula: Formula) -> Function:
-        p, q = self.p, self.q
-        return lambda x, y: formula(x[..., :p], x[..., p:], y[..., :q], y[..., q:])
+        of_x, of_y = (self.p, self.r), (self.q, self.r)
+        return lambda x, y: formula(*x.split_with_sizes(of_x, -1), *y.split_with_sizes(of_y, -1))
 
 
 def smd1(size: Size) -> Problem:

@@ -29,7 +29,12 @@ def program(functions, n, low=-3, high=3, equality=()):
 
     domain = Domain(tensor([low] * n), tensor([high] * n), torch.ones(n, dtype=torch.bool))
     return Program(
-        function, domain, torch.tensor([equality], dtype=torch.bool), tensor([1]), DOUBLE
+        function,
+        domain,
+        torch.tensor([equality], dtype=torch.bool),
+        tensor([1]),
+        DOUBLE,
+        tests_flatness=True,
     )
 
 

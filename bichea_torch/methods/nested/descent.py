@@ -105,10 +105,12 @@ class Descent:
 
     def own_program(self, seat: Tensor, x: Tensor, y: Tensor) -> Program:
         """The follower's problem at x, in its continuous variables; the others stay as in y."""
+        x = x.unsqueeze(1)
 
-        def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
-            seats, xs, ys = (tensor.index_select(0, rows) for tensor in (seat, x, y))
-            return self.meter.follower(seats, xs[:, None], embed(self.box, ys, moved))
+        def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
+            if self.lattice:
+                moved = embed(self.box, y.index_select(0, rows), moved)
+            return self.meter.follower(seat.index_select(0, rows), x.index_select(0, rows), moved)
 
         return self.program(seat, function, self.model.follower.equality)
 
@@ -126,9 +128,14 @@ class Descent:
             return found
         return direct_search(program, found, rough, tolerance, self.streams.rows(seat[rough]))
 
-    def search(self, seat: Tensor, x: Tensor, starts: Tensor, used: Tensor | None = None) -> Reply:
-        """Replies [B, M] from the `used` ones of the starts [B, M, ny], integers included."""
-        replies = self.search_continuous(seat, x, starts, used)
+    def search(
+        self, seat: Tensor, x: Tensor, starts: Tensor, used: Tensor | None = None, ties: bool = True
+    ) -> Reply:
+        """Replies [B, M] from the `used` ones of the starts [B, M, ny], integers included.
+
+        Without `ties`, they need not say whether they are flat.
+        """
+        replies = self.search_continuous(seat, x, starts, used, ties or bool(self.lattice))
         if self.lattice is None:
             return replies
         count = starts.shape[1]
@@ -148,18 +155,16 @@ class Descent:
         return replies.unflatten(len(starts), count)
 
     def search_continuous(
-        self, seat: Tensor, x: Tensor, starts: Tensor, used: Tensor | None = None
+        self, seat: Tensor, x: Tensor, starts: Tensor, used: Tensor | None = None, ties: bool = True
     ) -> Reply:
         """As `search`, with the integers held."""
         count, y = starts.shape[1], starts.flatten(0, 1)
         rows = torch.arange(len(y), device=y.device) if used is None else indices(used.flatten())
-        seat, x, own = seat[rows // count], x[rows // count], y.index_select(0, rows)
+        owner, own = rows // count, y.index_select(0, rows)
+        seat, x = seat.index_select(0, owner), x.index_select(0, owner)
         program, tolerance = self.own_program(seat, x, own), self.feasibility.tolerance
-        if count > 1:
-            program = replace(
-                program, race=Race.of(rows // count, len(starts), tolerance, TRAILING)
-            )
-        found = self.solve(seat, program, own, tolerance)
+        race = Race.of(owner, len(starts), tolerance, TRAILING) if count > 1 else None
+        found = self.solve(seat, replace(program, race=race, tests_flatness=ties), own, tolerance)
         f, violation = found.values[:, 0], self.feasibility.total(found.values)
         ended = embed(self.box, own, found.z[:, None])[:, 0]
         replies = Reply(ended, f, violation, found.finished, found.flat)

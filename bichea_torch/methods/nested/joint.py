@@ -31,7 +31,7 @@ def relax(
     box = model.box
     origin = torch.cat([start.x, start.y], 1)
 
-    def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+    def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
         point = embed(box, origin[rows], moved)
         at = seat[rows], point[..., : model.nx], point[..., model.nx :]
         leader, follower = meter.leader(*at), meter.follower(*at)
@@ -149,7 +149,7 @@ class _Pieces:
         unsigned = torch.nn.functional.pad(model.follower.equality, (0, self.stencil.size))
         moving = len(box.continuous)
 
-        def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+        def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
             point = embed(box, origin[rows], moved[..., :moving])
             x, y = point[..., : model.nx], point[..., model.nx :]
             slack, force = self.conditions(row[rows], x, y, moved[..., moving:])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...local.program import Domain, Program, Race, embed, movable
+from ...local.program import Domain, Forecast, Program, Race, embed, movable
 from ...local.sqp import minimize
 from .response import Candidate, Responder
 
@@ -43,13 +43,13 @@ def polish(
         ]
         return torch.cat([*parts, candidate.f[..., None]], -1)
 
-    def function(rows: Tensor, moved: Tensor, predicted: Tensor | None) -> Tensor:
+    def function(rows: Tensor, moved: Tensor, forecast: Forecast | None) -> Tensor:
         x = embed(box, start.x[rows], moved)
         warm, guess = latest[rows, None].expand(-1, x.shape[1], -1), None
         limit = FOLLOWER_ITERATIONS
-        if predicted is not None:
-            guess = follower_box.clip(predicted[..., :-1])
-            if x.shape[1] > max(3, 2 * n):  # a stencil: so close that the guess needs no test
+        if forecast is not None:
+            guess = follower_box.clip(forecast.by_products[..., :-1])
+            if forecast.near:  # the guess needs no test
                 warm, guess, limit = guess, None, STENCIL_ITERATIONS
                 latest[rows] = warm[:, 0]
         with responder.descent.limited(limit, hasty=True):

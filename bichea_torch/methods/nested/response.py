@@ -125,7 +125,8 @@ class Responder:
                 rows = indices(multimodal)
                 starts[rows, 2:3] = self._most_promising(seat[rows], x[rows], archive[rows, 1:])
                 starts, used = starts[:, :3], used[:, :3]
-        replies = self.descent.search(seat, x, starts, used)
+        ties = rivals or bool(self.descent.terrain.ties_matter[seat].any())
+        replies = self.descent.search(seat, x, starts, used, ties)
         searches = 1 + RIVALS if self.task.pessimistic else 1
         return self.candidate(x, self.ties.settle(seat, x, replies, searches, not rivals))
 

@@ -88,9 +88,11 @@ class NestedSearch(Stage[NestedState]):
         archive = y[:, -1 - RIVALS :]
         knowledge = Knowledge(terrain, spreads.F, archive, no, torch.ones_like(spreads.F))
         responder = Responder(task, meter, knowledge, streams)
-        # One candidate first, so that even a small budget buys an answer.
-        members = responder.respond(seats, x[:, :1], y[:, :1])
-        members = members.join(responder.respond(seats, x[:, 1:], y[:, 1:]))
+        if task.timed or meter.cap is not None:  # one first, so that any budget buys an answer
+            members = responder.respond(seats, x[:, :1], y[:, :1])
+            members = members.join(responder.respond(seats, x[:, 1:], y[:, 1:]))
+        else:
+            members = responder.respond(seats, x, y)
         members, gap, _ = self._audit(responder, seats, members, AUDIT_STARTS, streams, True)
         members = members.sorted()[:, : self.settings.population]
         progress = Progress(

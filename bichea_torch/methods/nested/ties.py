@@ -149,7 +149,7 @@ class Ties:
         obeyed = 0 if self.pessimistic else leader.constraints
         huge = self.model.precision.huge
 
-        def function(rows: Tensor, moved: Tensor, _: Tensor | None) -> Tensor:
+        def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
             at = seat[rows], x[rows, None], embed(descent.box, y[rows], moved)
             own, theirs = self.meter.follower(*at), self.meter.leader(*at)
             tilted = own[..., :1] + (theirs * weights[rows, None]).sum(2, keepdim=True)
