@@ -51,7 +51,8 @@ class Rows:
         """Apply a function to each tensor, and to its counterparts in `others`."""
         mapped = []
         for name in self.__dataclass_fields__:
-            own, theirs = getattr(self, name), [getattr(other, name) for other in others]
+            own = getattr(self, name)
+            theirs = [getattr(other, name) for other in others] if others else ()
             mapped.append(
                 own.map(function, *theirs) if isinstance(own, Rows) else function(own, *theirs)
             )
@@ -89,7 +90,7 @@ class Rows:
         return self.map(lambda tensor: tensor.flatten(0, 1))
 
     def unflatten(self, *shape: int) -> Self:
-        return self.map(lambda tensor: tensor.unflatten(0, shape))
+        return self.map(lambda tensor: torch.unflatten(tensor, 0, shape))
 
     def named_tensors(self, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
         for name in self.__dataclass_fields__:

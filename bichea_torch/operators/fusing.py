@@ -20,6 +20,8 @@ def stored(values: Tensor) -> Tensor:
 def clamped(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
     if is_compiling():
         return torch.where(values < low, low, torch.where(values > high, high, values))
+    if values.stride(-1) > 1:  # along columns, only one limit at a time vectorizes
+        return values.clamp_min(low).clamp_max_(high)
     return values.clamp(low, high)
 
 

@@ -27,17 +27,20 @@ def novelty(points: Tensor, rows: Tensor | None = None) -> Tensor:
     return rounded((nearest.sum(-1) + (neighbours + 1) * norms) / neighbours**2, 1)
 
 
-def novelty_of_some(points: Tensor, one: Tensor, other: Tensor, wanted: Tensor) -> Tensor:
-    """`novelty`, as [S, N], of both members of the `wanted` pairs [S, K]; elsewhere 0."""
-    (seeds, size), neighbours = points.shape[:2], _neighbours(points)
-    marks = torch.zeros_like(points[..., 0], dtype=torch.bool)
-    rows = indices(marks.scatter_add_(1, one, wanted).scatter_add_(1, other, wanted).flatten())
-    # Any neighbours give an upper bound, and the next in rank mostly show that it is 0.
-    start = rows - (rows % size + neighbours + 1 - size).clamp_min(0)
-    adjacent = start[:, None] + torch.arange(neighbours + 1, device=rows.device)
-    flat = points.flatten(0, 1)
-    bound = (flat[adjacent] - flat[rows, None]).square_().sum((1, 2)) / neighbours**2
-    rows, values = rows[bound >= 0.5], points.new_zeros(seeds * size)
+def may_be_novel(points: Tensor) -> Tensor:
+    """[S, N]. Any neighbours bound `novelty`, and those next in rank mostly show that it is 0."""
+    size, neighbours = points.shape[1], _neighbours(points)
+    run, left_over = neighbours + 1, size % (neighbours + 1)
+    runs = points[:, : size - left_over].unflatten(1, (-1, run))
+    squares = (runs - runs.mean(2, keepdim=True)).square_().sum(3)
+    to_the_run = (run * squares + squares.sum(2, keepdim=True)).flatten(1)
+    return torch.nn.functional.pad(to_the_run > 0.49 * neighbours**2, (0, left_over), value=True)
+
+
+def novelty_of_some(points: Tensor, wanted: Tensor) -> Tensor:
+    """`novelty`, as [S, N], of the `wanted` members; elsewhere 0."""
+    seeds, size = points.shape[:2]
+    rows, values = indices(wanted.flatten()), points.new_zeros(seeds * size)
     if len(rows):
         needed, seat = (rows // size).unique_consecutive(return_inverse=True)
         values[rows] = novelty(points[needed], seat * size + rows % size)
@@ -62,7 +65,9 @@ def tournament(members: Members, F_first: bool | Tensor, uniform: Tensor, lazily
     if lazily:  # novelty decides only the duels that are level so far
         level = (own[0] == theirs[0]) & (own[1] == theirs[1])
         of_some = _opaque_novelty if torch.compiler.is_compiling() else novelty_of_some
-        novel = of_some(members.point, one, other, level)
+        marks = torch.zeros_like(scores.F, dtype=torch.bool)
+        marks.scatter_add_(1, one, level).scatter_add_(1, other, level)
+        novel = of_some(members.point, marks & may_be_novel(members.point))
     else:
         novel = novelty(members.point).view_as(scores.F)
     wins = precedes((*own, -take(novel, one)), (*theirs, -take(novel, other)))

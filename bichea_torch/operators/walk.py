@@ -17,7 +17,7 @@ COLUMN_LAYOUT_LIMIT = 6
 # The coordinates that one look builds, when finished walks are dropped: they stay in cache.
 LOOK_SIZE = 2**19
 # The steps after which finished walks are dropped. Most finish early, but a look has a fixed cost.
-LOOK_ENDS = (2, 9, 20)
+LOOK_ENDS = (3, 10, 20)
 
 
 class Verdict(NamedTuple):
@@ -55,10 +55,7 @@ def walk(walks: Walks, steps: int, judge: Judge, drop_finished: bool) -> tuple[A
     Without `drop_finished` every step of every walk is evaluated, in fixed shapes.
     """
     if not drop_finished:
-        lengths = _lengths(walks.ratio, walks.ratio, steps)
-        points = walks.parents.point + lengths[..., None] * walks.direction
-        verdict = judge(points, walks.parents.scores)
-        return _first_accepted(verdict, lengths, walks.active), verdict.cost
+        return _walk_every_step(walks, steps, judge)
 
     progress, start = _Progress(walks), 0
     for end in [*(end for end in LOOK_ENDS if end < steps), steps]:
@@ -70,6 +67,23 @@ def walk(walks: Walks, steps: int, judge: Judge, drop_finished: bool) -> tuple[A
             progress.look(rows, end - start, judge)
         start = end
     return progress.ended, progress.cost
+
+
+def _walk_every_step(walks: Walks, steps: int, judge: Judge) -> tuple[Arrivals, Tensor]:
+    def judged(lengths: Tensor) -> Verdict:
+        points = walks.parents.point + lengths[..., None] * walks.direction
+        return judge(points, walks.parents.scores)
+
+    lengths = _lengths(walks.ratio, walks.ratio, steps)
+    verdict = judged(lengths)
+    if not torch.compiler.is_compiling():
+        return _first_accepted(verdict, lengths, walks.active), verdict.cost
+    # Fused, one more evaluation costs less than storing every step's scores. Steps only shrink.
+    longest = stored(torch.where(verdict.accepted > 0, lengths, -1)).amax(0)
+    length = longest.clamp_min(0)
+    again = judged(length[None])
+    scores = again.scores[0].map(stored)
+    return Arrivals((longest >= 0) & walks.active, length, scores), verdict.cost + again.cost
 
 
 class _Progress:
@@ -116,12 +130,12 @@ def _first_accepted(verdict: Verdict, lengths: Tensor, active: Tensor | bool = T
     """A walk with no accepted step ends at its last."""
     steps = len(lengths)
     countdown = torch.arange(steps, 0, -1, dtype=lengths.dtype, device=lengths.device)
-    remaining = stored(verdict.accepted * countdown[:, None]).amax(0)
-    step = stored((steps - remaining).clamp(max=steps - 1).long()[None])
+    remaining = (verdict.accepted * countdown[:, None]).amax(0)
+    step = (steps - remaining).clamp(max=steps - 1).long()[None]
 
     def at_step(tensor: Tensor) -> Tensor:
         index = step if tensor.ndim == 2 else step[..., None].expand(1, *tensor.shape[1:])
-        return stored(tensor.gather(0, index)[0])
+        return tensor.gather(0, index)[0]
 
     return Arrivals((remaining > 0) & active, at_step(lengths), verdict.scores.map(at_step))
 

@@ -13,12 +13,20 @@ from ...rows import Rows
 Outputs = TypeVar("Outputs")
 
 OPTIONS = {
-    # By default a value with more than four inputs is stored, and so every point of a walk.
+    # By default a value with more than a few inputs is stored, and so every point of a walk.
     "realize_reads_threshold": 8,
+    "realize_acc_reads_threshold": 64,
     # The eager step has the same indices, and checks them.
     "assert_indirect_indexing": False,
     "size_asserts": False,
 }
+
+
+def _may_change(guard: Any) -> bool:
+    """Each call checks tensors and what the user's functions read, but not our code or torch's."""
+    of_library = "__import_bichea_torch" in guard.name or "__import_torch" in guard.name
+    of_search = guard.name.startswith("fixed_shapes") and "].function" not in guard.name
+    return guard.guard_type == "TENSOR_MATCH" or not (of_library or of_search)
 
 
 class Compiled(Generic[Outputs]):
@@ -53,6 +61,8 @@ class Compiled(Generic[Outputs]):
         on_cuda = self.device.type == "cuda"
         if self.graph is None:
             options: dict[str, Any] = OPTIONS | {"triton.cudagraphs": on_cuda}
+            if hasattr(torch.compiler, "keep_tensor_guards_unsafe"):  # torch 2.8 or newer
+                options["guard_filter_fn"] = lambda guards: [*map(_may_change, guards)]
             self.graph = torch.compile(whole, fullgraph=True, dynamic=False, options=options)
         if not on_cuda:
             return self.graph(*self._copied(arguments))

@@ -49,8 +49,8 @@ class Draws(NamedTuple):
     mating_ratio: Tensor  # [S, K]
     mated: Tensor  # [S, K]
     cleaning: Tensor  # [S, 2]
-    corners: Tensor  # [S, C, ny] booleans
-    flips: Tensor  # [S, K, M - 1, D] booleans
+    corners: Tensor  # [S, C, ny] coins
+    flips: Tensor  # [S, K, M - 1, D] coins
 
 
 def direction_count(model: Model, settings: Bichea) -> int:
@@ -121,7 +121,7 @@ class Generation:
         members, cost = local_search(
             members,
             self.owners,
-            torch.where(draws.corners, box.high, box.low),
+            torch.where(draws.corners > 0, box.high, box.low),
             self._ratio(draws.clone_ratio),
             searched,
             walker(self.settings.steps, judge, self.drop_finished),

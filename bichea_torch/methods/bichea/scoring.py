@@ -77,7 +77,7 @@ class Scorer:
             if steps * self.box.size < LAZY_FROM:
                 return judge(points, parent)
             player = self.model.leader if F_first else self.model.follower
-            inside = self.box.clip(points.flatten(0, 1))
+            inside = clamped(self.box.snap(points.flatten(0, 1)), self.box.low, self.box.high)
             main = player.objective(inside[:, :nx], inside[:, nx:]).reshape(steps, walks)
             # From a feasible point, no step with a worse main objective is accepted.
             worse = rounded(main.amin(0), scale) > rounded(parent.objectives(F_first)[0], scale)

@@ -61,7 +61,7 @@ class SectorSearch(Stage[SectorState]):
         self.streams = task.streams.at("sectors")
         # The most evaluations, over both levels, that the start and a generation can take.
         self.init_cost = 2 * settings.population
-        self.step_cost = 2 * self.generation.walks * settings.steps
+        self.step_cost = 2 * self.generation.walks * (settings.steps + compile)
 
     def sector(self, index: int) -> int:
         return bisect_right(self.borders, index) - 1
