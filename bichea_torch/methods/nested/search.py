@@ -17,8 +17,8 @@ from .evolution import cma_generation, differential_generation, distribution_of
 from .exploration import explore, integer_neighbours, new_starts
 from .response import CURVATURE_ELEMENTS, RIVALS, Candidate, Knowledge, Responder
 
-# For a seed that explores or has agreement, and for one that has only evolution left.
-FEW_GENERATIONS, GENERATIONS = 1, 5
+# For a seed that explores, one that has agreement, and one that has only evolution left.
+EXPLORING_GENERATIONS, AGREED_GENERATIONS, GENERATIONS = 1, 2, 5
 SECOND_ROUND = 4  # times as many starts as the first
 MAX_SCANS = 60
 LAST_EXPLORING_EPOCH = 12
@@ -186,11 +186,10 @@ class NestedSearch(Stage[NestedState]):
         sampling &= at.sampling | ~at.exploring
         normal = at.normal.where(at.sampling, distribution_of(at.members, self.box))
         members = at.members
-        adapted, mutated = indices(sampling), indices(~sampling)
+        adapted, due = indices(sampling), torch.where(at.agreed, AGREED_GENERATIONS, GENERATIONS)
+        due = due.masked_fill(at.exploring, EXPLORING_GENERATIONS).masked_fill(sampling, 0)
         for generation in range(GENERATIONS):
-            if generation == FEW_GENERATIONS:
-                mutated = indices(~sampling & ~at.agreed & ~at.exploring)
-            own = streams.at(generation)
+            own, mutated = streams.at(generation), indices(due > generation)
             if len(adapted):
                 arguments = members.rows(adapted), normal.rows(adapted), own.rows(adapted)
                 offspring, updated = cma_generation(responder, seat[adapted], *arguments)
