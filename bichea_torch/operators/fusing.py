@@ -31,6 +31,13 @@ def finite_or(values: Tensor, instead: float) -> Tensor:
     return values.nan_to_num(instead, instead, instead)
 
 
+def is_broken(value: Tensor, other: Tensor) -> Tensor:
+    """1 where `value` is not finite or `other`, which is never NaN or -inf, is infinite."""
+    if is_compiling():
+        return (torch.where(value.abs() < torch.inf, other, torch.inf) == torch.inf).to(value.dtype)
+    return (finite_or(value, torch.inf).maximum(other) == torch.inf).to(value.dtype)
+
+
 def positive_part(values: Tensor, huge: float) -> Tensor:
     """`huge` stands in for NaN and for infinity."""
     if is_compiling():

@@ -22,7 +22,9 @@ def novelty(points: Tensor, rows: Tensor | None = None) -> Tensor:
     norms = (centred * centred).sum(-1)
     # Each row lacks its own point's norm, which does not change who is nearest.
     apart = torch.baddbmm(norms[:, None], centred, centred.mT, alpha=-2).flatten(0, 1)
-    apart, norms = (apart, norms.flatten()) if rows is None else (apart[rows], norms.take(rows))
+    norms = norms.flatten()
+    if rows is not None:
+        apart, norms = apart.index_select(0, rows), norms.index_select(0, rows)
     nearest = apart.topk(neighbours + 1, largest=False).values  # the first is the point itself
     return rounded((nearest.sum(-1) + (neighbours + 1) * norms) / neighbours**2, 1)
 
@@ -43,7 +45,8 @@ def novelty_of_some(points: Tensor, wanted: Tensor) -> Tensor:
     rows, values = indices(wanted.flatten()), points.new_zeros(seeds * size)
     if len(rows):
         needed, seat = (rows // size).unique_consecutive(return_inverse=True)
-        values[rows] = novelty(points[needed], seat * size + rows % size)
+        places = (rows % size).add_(seat, alpha=size)
+        values.index_copy_(0, rows, novelty(points.index_select(0, needed), places))
     return values.view(seeds, size)
 
 

@@ -20,6 +20,10 @@ OPTIONS = {
     "assert_indirect_indexing": False,
     "size_asserts": False,
 }
+# Over contiguous values the loops over steps and walks merge into one, which then cannot fuse
+# with those that read the parents. Padding to an odd width keeps them apart.
+CPU_OPTIONS = {"disable_padding_cpu": False, "padding_alignment_bytes": 37 * 64}
+CUDA_OPTIONS = {"triton.cudagraphs": True}
 
 
 def _may_change(guard: Any) -> bool:
@@ -60,7 +64,7 @@ class Compiled(Generic[Outputs]):
     def _replay(self, whole: Callable[..., Outputs], arguments: tuple[Any, ...]) -> Outputs:
         on_cuda = self.device.type == "cuda"
         if self.graph is None:
-            options: dict[str, Any] = OPTIONS | {"triton.cudagraphs": on_cuda}
+            options: dict[str, Any] = OPTIONS | (CUDA_OPTIONS if on_cuda else CPU_OPTIONS)
             if hasattr(torch.compiler, "keep_tensor_guards_unsafe"):  # torch 2.8 or newer
                 options["guard_filter_fn"] = lambda guards: [*map(_may_change, guards)]
             self.graph = torch.compile(whole, fullgraph=True, dynamic=False, options=options)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...operators.fusing import clamped, finite_or, is_positive, positive_part
+from ...operators.fusing import clamped, finite_or, is_broken, is_positive, positive_part
 from ...operators.members import Scores, accepts
 from ...operators.ranking import rounded
 from ...operators.walk import Judge, Verdict
@@ -37,7 +37,7 @@ class Scorer:
             shortfalls += self._shortfalls(player, player.constraint_blocks(x, y))
         # An objective that is not a number counts as one more violation, so it never wins.
         F, f = objectives[0], finite_or(objectives[1], torch.inf)
-        broken = (finite_or(F, torch.inf).maximum(f) == torch.inf).to(F.dtype)
+        broken = is_broken(F, f)
         violated, excess = broken, broken * huge
         for shortfall in shortfalls:
             violated = violated + _total(is_positive(shortfall))
