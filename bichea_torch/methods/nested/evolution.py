@@ -18,7 +18,9 @@ FOLLOWER_ITERATIONS = 15
 EDGE_CLONES = 2  # sent towards the faces of the box
 
 
-def evaluate(responder: Responder, seat: Tensor, x: Tensor, members: Candidate) -> Candidate:
+def evaluate(
+    responder: Responder, seat: Tensor, x: Tensor, members: Candidate, hurried: bool = False
+) -> Candidate:
     """Respond to x [B, K, nx], from the nearest member's y or from the members' linear trend."""
     span = responder.model.leader.box.span
     apart = torch.cdist(x / span, members.x / span, compute_mode="donot_use_mm_for_euclid_dist")
@@ -32,7 +34,7 @@ def evaluate(responder: Responder, seat: Tensor, x: Tensor, members: Candidate) 
     trend = offsets.mT @ torch.linalg.solve_ex(gram, members.y - centre.y[:, None])[0]
     guess = nearest.y + ((x - nearest.x) / span @ trend).nan_to_num(0, 0, 0)
     with responder.descent.limited(FOLLOWER_ITERATIONS, hasty=True):
-        return responder.respond(seat, x, nearest.y, guess)
+        return responder.respond(seat, x, nearest.y, guess, hurried=hurried)
 
 
 def admit(members: Candidate, newcomers: Candidate, box: Box) -> Candidate:
@@ -72,7 +74,7 @@ def differential_generation(
         x[:, :1] + shrink * difference[:, size:],
         x[:, :1] + moved * 1.25 * share * (face - x[:, :1]),
     ]
-    tried = evaluate(responder, seat, box.clip(torch.cat(trials, 1)), members)
+    tried = evaluate(responder, seat, box.clip(torch.cat(trials, 1)), members, hurried=True)
     members = tried[:, :size].where(tried[:, :size].beats(members), members)
     return members[:, :1].join(tried[:, size:]).best()[:, None].join(members[:, 1:])
 
@@ -93,7 +95,7 @@ def cma_generation(
     free = normal.sample(draws)
     inside = free.clamp(0, 1)
     x = embed(box, members.best().x, movable(box, box.low) + movable(box, box.width) * inside)
-    tried = evaluate(responder, seat, box.clip(x), members)
+    tried = evaluate(responder, seat, box.clip(x), members, hurried=True)
     ranking = order(tried.penalty, outside_penalty(tried.F, free - inside, normal.width))
     elite = members.join(tried).best()[:, None]
     return elite.join(tried.take(ranking[:, :-1])), normal.updated(draws, ranking)

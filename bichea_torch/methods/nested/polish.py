@@ -13,7 +13,7 @@ STALENESS = 0.02
 # A batch waits for its slowest row; a step too long for this many just gets shortened.
 FOLLOWER_ITERATIONS, STENCIL_ITERATIONS = 8, 5
 # A descent stops whose steps gain less than this share of its deficit to the seed's best.
-TRAILING = 0.03
+TRAILING = 0.1
 
 
 def polish(
@@ -53,7 +53,7 @@ def polish(
                 warm, guess, limit = guess, None, STENCIL_ITERATIONS
                 latest[rows] = warm[:, 0]
         with responder.descent.limited(limit, hasty=True):
-            return packed(responder.respond(seat[rows], x, warm, guess, rivals=False))
+            return packed(responder.respond(seat[rows], x, warm, guess, rivals=False, hurried=True))
 
     program = Program(
         function,

@@ -95,10 +95,12 @@ class Responder:
         warm: Tensor,
         guess: Tensor | None = None,
         rivals: bool = True,
+        hurried: bool = False,
     ) -> Candidate:
         """Candidates [B, K] for x [B, K, nx], each from its warm start or a better guess.
 
-        A seed that has seen several basins also starts from its archive.
+        A seed that has seen several basins also starts from its archive. If `hurried`, only
+        the seeds search along ties whose ties are known to matter.
         """
         shape, limit = x.shape[:2], max(1, CURVATURE_ELEMENTS // self.model.ny**2)
         options = warm[:, :, None]
@@ -106,12 +108,14 @@ class Responder:
             options = torch.stack([self.descent.box.clip(guess), warm], 2)
         flat = seat.repeat_interleave(shape[1]), x.flatten(0, 1), options.flatten(0, 1)
         parts = [
-            self._respond(own, xs, starts, rivals)
+            self._respond(own, xs, starts, rivals, hurried)
             for own, xs, starts in zip(*(tensor.split(limit) for tensor in flat), strict=True)
         ]
         return parts[0].join(*parts[1:], dim=0).unflatten(*shape)
 
-    def _respond(self, seat: Tensor, x: Tensor, starts: Tensor, rivals: bool) -> Candidate:
+    def _respond(
+        self, seat: Tensor, x: Tensor, starts: Tensor, rivals: bool, hurried: bool
+    ) -> Candidate:
         used = None
         if starts.shape[1] > 1:
             starts = self._most_promising(seat, x, starts)
@@ -125,10 +129,10 @@ class Responder:
                 rows = indices(multimodal)
                 starts[rows, 2:3] = self._most_promising(seat[rows], x[rows], archive[rows, 1:])
                 starts, used = starts[:, :3], used[:, :3]
-        ties = rivals or bool(self.descent.terrain.ties_matter[seat].any())
+        ties = not hurried or bool(self.descent.terrain.ties_matter[seat].any())
         replies = self.descent.search(seat, x, starts, used, ties)
         searches = 1 + RIVALS if self.task.pessimistic else 1
-        return self.candidate(x, self.ties.settle(seat, x, replies, searches, not rivals))
+        return self.candidate(x, self.ties.settle(seat, x, replies, searches, hurried))
 
     def _most_promising(self, seat: Tensor, x: Tensor, options: Tensor) -> Tensor:
         values = self.meter.follower(seat, x[:, None], options)
