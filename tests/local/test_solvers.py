@@ -1,5 +1,7 @@
 """Each single-level solver alone, against SciPy or a closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -7,11 +9,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bichea_torch.local import sqp
 from bichea_torch.local.differences import Stencil
 from bichea_torch.local.direct import direct_search, has_kink
 from bichea_torch.local.lbfgs import Memory
 from bichea_torch.local.newton_cg import Region, newton_cg
-from bichea_torch.local.program import Domain, Program
+from bichea_torch.local.program import Domain, Program, Race
 from bichea_torch.local.qp import solve_qp
 from bichea_torch.local.sqp import minimize
 from bichea_torch.operators.streams import Streams
@@ -89,6 +92,36 @@ def test_sqp_leaves_a_saddle_and_knows_a_valley():
     saddle = program([lambda z: (first(z) ** 2 - 1) ** 2 + z[..., 1] ** 2], 2)
     assert minimize(saddle, tensor([[0, 0]]), 60).values < 1e-12
     assert minimize(program([lambda z: z.sum(-1) ** 2], 2), tensor([[1, 2]]), 60).flat
+
+
+def test_a_variable_with_no_curvature_does_not_slow_the_others():
+    slope = program([lambda z: 1e-3 * first(z) + (z[..., 1] - 2) ** 2], 2)
+    assert minimize(slope, tensor([[2.5, -2.5]]), 1).z[0].tolist() == pytest.approx(
+        [-3, 2], abs=1e-3
+    )
+
+
+def raced(function, groups, negligible):
+    alone = program([function], 2)
+    count, race = (
+        len(groups),
+        Race.of(torch.tensor(groups), max(groups) + 1, tensor([]), negligible),
+    )
+    rows = {"equality": alone.equality.expand(count, 0), "magnitude": alone.magnitude.expand(count)}
+    return replace(alone, race=race, **rows)
+
+
+@pytest.mark.parametrize("elements", [2**22, 12])
+def test_only_a_row_that_trails_its_own_group_stops_early(elements, monkeypatch):
+    def two_wells(z):
+        return torch.minimum(squares(z + 2), 1 + squares(z - 2) ** 4)
+
+    monkeypatch.setattr(sqp, "MATRIX_ELEMENTS", elements)  # three rows at a time, if small
+    starts = tensor([[2.5, 2], [2, 2.5], [-1, -1], [2.5, 2]])
+    found = minimize(raced(two_wells, [0, 0, 1, 1], 0.01), starts, 60)
+    assert found.finished.all()
+    assert found.values[:3, 0].tolist() == pytest.approx([1, 1, 0], abs=1e-10)
+    assert found.values[:2].max() < 1 + 1e-10 < found.values[3, 0] < 1.01
 
 
 def test_a_direct_search_passes_the_kink_that_stalls_newton():

@@ -45,6 +45,16 @@ def test_dropping_finished_walks_saves_evaluations_and_changes_nothing(name, rul
     assert (steppers[0].meter.counts < steppers[1].meter.counts).all()
 
 
+def test_a_function_never_gets_an_empty_batch():
+    def at_its_best_on_the_edge(x, y):
+        assert len(x)
+        return first(x + y)
+
+    problem = simple(at_its_best_on_the_edge, at_its_best_on_the_edge)
+    method = bt.Bichea(population=4, generations=60, steps=20, ratio=0.99, refine=False)
+    assert bt.solve(problem, 4, method=method).F.isfinite().all()
+
+
 @pytest.mark.parametrize("name", ["TP1", "SMD4", "TP9"])
 def test_a_seed_alone_equals_that_seed_in_a_batch(name):
     alone, batch = (

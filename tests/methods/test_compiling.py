@@ -5,14 +5,33 @@ from torch._dynamo.utils import counters
 
 import bichea_torch as bt
 from benchmarks.stepping import Stepper
-from tests.support import SHORT, assert_solved, leader, simple
+from tests.support import SHORT, assert_solved, first, leader, simple, squares
 
 
+def awkward():
+    """Integers, an equality, a block of constraints, and values that are not numbers."""
+    return bt.Problem(
+        bt.Level(
+            lambda x, y: first(x - 1).sqrt() + squares(y),
+            [(0, 5), (0, 9)],
+            integer=[False, True],
+            eq=lambda x, y: x[..., 1] - 4,
+        ),
+        bt.Level(lambda x, y: -squares(y - x), [(-2, 6)] * 2, le=lambda x, y: y - x, maximize=True),
+    )
+
+
+# Only with many walks does the compiler pad its buffers.
 @pytest.mark.filterwarnings("error:Could not compile")
-def test_one_graph_serves_every_sector_and_agrees_with_the_eager_step():
-    settings = bt.Bichea(population=20, generations=8, steps=5, digits=lambda g: 4 + g % 3)
-    problem, graphs = bt.get_problem("TP1"), []
-    eager, compiled = (Stepper(problem, [0, 1, 2], settings, compile=c) for c in (False, True))
+@pytest.mark.parametrize(
+    ("problem", "rules", "seeds"), [(bt.get_problem("TP2"), "program", 24), (awkward(), "paper", 3)]
+)
+def test_one_graph_serves_every_sector_and_agrees_with_the_eager_step(problem, rules, seeds):
+    settings = bt.Bichea(
+        population=20, generations=8, steps=5, digits=lambda g: 4 + g % 3, rules=rules
+    )
+    eager, compiled = (Stepper(problem, range(seeds), settings, compile=c) for c in (False, True))
+    graphs = []
     for index in range(settings.generations):
         compiled.state = eager.state
         eager.step(index)
@@ -20,6 +39,20 @@ def test_one_graph_serves_every_sector_and_agrees_with_the_eager_step():
         graphs.append(counters["stats"]["unique_graphs"])
         torch.testing.assert_close(compiled.state.members.point, eager.state.members.point)
     assert graphs[0] == graphs[-1] > 0
+    paid = compiled.search.init_cost + settings.generations * compiled.search.step_cost
+    assert (compiled.meter.counts.sum(0) == paid).all()
+
+
+def test_a_change_in_what_the_users_function_reads_is_noticed():
+    data = {"goal": 3.0}
+    problem = simple(lambda x, y: (first(x) - data["goal"]) ** 2)
+    settings = bt.Bichea(population=4, generations=4, steps=1)
+    eager, compiled = (Stepper(problem, [0], settings, compile=c) for c in (False, True))
+    with torch.compiler.set_stance(force_backend="eager"):
+        for index, data["goal"] in enumerate([3.0, 1.0]):
+            eager.step(index)
+            compiled.step(index)
+    torch.testing.assert_close(compiled.state.members.scores.F, eager.state.members.scores.F)
 
 
 def test_a_function_that_cannot_be_compiled_warns_once_and_runs_eagerly():

@@ -46,3 +46,13 @@ def test_the_summary_lists_both_optima_of_tp2():
     text = str(bt.solve(load("TP2"), 12, method=SHORT))
     assert "12 of 12 seeds reach the best F" in text
     assert "f = 100 at x = (0, 30)" in text and "f = 200 at x = (0, 0)" in text
+
+
+def test_a_better_response_at_the_end_of_a_slow_valley_is_found():
+    def f(x, y):
+        one, other = y.unbind(-1)
+        valley = 100 * (other - one**2) ** 2 + (1 - one) ** 2
+        return torch.minimum(valley, 0.01 + (one + 1.5) ** 2 + (other + 1) ** 2)
+
+    check = bt.verify(simple(lambda x, y: x[..., 0], f, y=[(-2, 2)] * 2), [1], [-1.5, -1])
+    assert check.follower_gap == pytest.approx(0.01, abs=1e-9)

@@ -10,7 +10,7 @@ from ...operators.ranking import order
 from ...operators.streams import Streams
 from ...rows import indices
 from .evolution import admit, evaluate
-from .joint import NEAR_BORDER, cross_pieces, relax, slacks
+from .joint import active_set, cross_pieces, relax
 from .polish import polish
 from .response import Candidate, Responder
 from .sampling import APART, SAMPLES_PER_START, best_of_groups, clones
@@ -140,16 +140,10 @@ def _along_pieces(responder: Responder, seat: Tensor, whole: Candidate, count: i
     seat, pool = seat[seeds], whole.rows(seeds)
     ranking = pool.ranking()
     pool = pool.take(ranking)
-    slack = slacks(responder, seat, pool)
-    active = slack < responder.model.precision.step
+    active = active_set(responder, seat, pool)
     novel = ~(active[:, :, None] == active[:, None]).all(3).tril(-1).any(2)
     novel |= (ranking < count) & ((ranking < count).cumsum(1) <= 2)
     wanted = novel & (novel.cumsum(1) <= PIECE_STARTS) & (pool.penalty < 2 * responder.tier)
-    if not responder.model.follower.constraints:
-        # Ends that lie apart because F has several minima need no search of the pieces.
-        finalist = (ranking < count) & ((ranking < count).cumsum(1) <= FINALISTS)
-        bordering = (finalist & (slack.amin(2) < NEAR_BORDER)).any(1, keepdim=True)
-        wanted &= bordering | ((ranking < count) & ((ranking < count).cumsum(1) <= 2))
     rows, flat = indices(wanted.flatten()), pool.flatten()
     for _ in range(PIECE_ROUNDS):
         if not len(rows):

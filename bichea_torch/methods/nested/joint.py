@@ -55,14 +55,14 @@ def relax(
     return point[:, : model.nx], point[:, model.nx :]
 
 
-def slacks(responder: Responder, seat: Tensor, at: Candidate) -> Tensor:
-    """How far the follower's bounds and constraints are from binding: [B, K, 2·ny + m]."""
+def active_set(responder: Responder, seat: Tensor, at: Candidate) -> Tensor:
+    """Which of the follower's bounds and constraints hold with equality: [B, K, 2·ny + m]."""
     box = responder.descent.box
     slack = [(at.y - box.low) / box.span, (box.high - at.y) / box.span]
     if responder.model.follower.constraints:
         values = responder.meter.follower(seat, at.x, at.y)
         slack.append(values[..., 1:].abs() / responder.descent.feasibility.sizes)
-    return torch.cat(slack, 2)
+    return torch.cat(slack, 2) < responder.model.precision.step
 
 
 def cross_pieces(responder: Responder, seat: Tensor, start: Candidate) -> Candidate:
