@@ -105,10 +105,10 @@ class Descent:
 
     def own_program(self, seat: Tensor, x: Tensor, y: Tensor) -> Program:
         """The follower's problem at x, in its continuous variables; the others stay as in y."""
-        x = x.unsqueeze(1)
+        x, some_stay = x.unsqueeze(1), len(self.box.continuous) < self.box.size
 
         def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
-            if self.lattice:
+            if some_stay:
                 moved = embed(self.box, y.index_select(0, rows), moved)
             return self.meter.follower(seat.index_select(0, rows), x.index_select(0, rows), moved)
 
