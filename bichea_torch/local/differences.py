@@ -57,7 +57,7 @@ class Stencil:
 
     def _points(self, picks: Tensor, z: Tensor, near: Tensor, far: Tensor) -> Tensor:
         count, numbers = z.shape[0], torch.cat([z, z + near, z + far], 1)
-        return numbers.gather(1, picks.expand(count, -1)).view(count, -1, self.size)
+        return numbers.gather(1, picks.expand(count, -1)).unflatten(1, (-1, self.size))
 
     def measure(
         self,

@@ -131,6 +131,7 @@ def test_a_direct_search_passes_the_kink_that_stalls_newton():
     streams = Streams.of([0], torch.device("cpu"), torch.float64)
     found = direct_search(ridge, stalled, ROW, tensor([]), streams)
     assert found.z[0].tolist() == pytest.approx([1, 1], abs=1e-9)
+    assert has_kink(ridge, stalled, ROW[:0]).shape == (0,)
     smooth = program([rosenbrock], 2)
     assert not has_kink(smooth, minimize(smooth, tensor([[0, 0]]), 60), ROW)
 

@@ -28,7 +28,7 @@ CUDA_OPTIONS = {"triton.cudagraphs": True}
 
 def _may_change(guard: Any) -> bool:
     """Each call checks tensors and what the user's functions read, but not our code or torch's."""
-    of_library = "__import_bichea_torch" in guard.name or "__import_torch" in guard.name
+    of_library = any(f"__import_{name}_dot_" in guard.name for name in ("bichea_torch", "torch"))
     of_search = guard.name.startswith("fixed_shapes") and "].function" not in guard.name
     return guard.guard_type == "TENSOR_MATCH" or not (of_library or of_search)
 
