@@ -16,8 +16,9 @@ from .members import Members, Scores
 COLUMN_LAYOUT_LIMIT = 6
 # The coordinates that one look builds, when finished walks are dropped: they stay in cache.
 LOOK_SIZE = 2**19
-# The steps after which finished walks are dropped. Most finish early, but a look has a fixed cost.
-LOOK_ENDS = (3, 10, 20)
+# The steps after which finished walks are dropped. Most finish early, but a look has a fixed cost,
+# which matters less where points are dear.
+LOOK_ENDS, DEAR_LOOK_ENDS = (3, 10, 20), (1, 4, 10, 20)
 
 
 class Verdict(NamedTuple):
@@ -49,16 +50,16 @@ class Walks(Rows):
     active: Tensor  # [R]
 
 
-def walk(walks: Walks, steps: int, judge: Judge, drop_finished: bool) -> tuple[Arrivals, Tensor]:
+def walk(walks: Walks, steps: int, judge: Judge, looks: tuple[int, ...]) -> tuple[Arrivals, Tensor]:
     """Return each walk's first accepted step, and its cost [2, R].
 
-    Without `drop_finished` every step of every walk is evaluated, in fixed shapes.
+    Finished walks are dropped after the steps in `looks`. With none, all shapes are fixed.
     """
-    if not drop_finished:
+    if not looks:
         return _walk_every_step(walks, steps, judge)
 
     progress, start = _Progress(walks), 0
-    for end in [*(end for end in LOOK_ENDS if end < steps), steps]:
+    for end in [*(end for end in looks if end < steps), steps]:
         walking = indices(walks.active > progress.ended.found)
         if not len(walking):
             break
@@ -144,11 +145,11 @@ def _first_accepted(verdict: Verdict, lengths: Tensor, active: Tensor | bool = T
 Walker = Callable[[Walks], tuple[Arrivals, Tensor]]
 
 
-def walker(steps: int, judge: Judge, drop_finished: bool) -> Walker:
+def walker(steps: int, judge: Judge, looks: tuple[int, ...]) -> Walker:
     def walk_by_seed(walks: Walks) -> tuple[Arrivals, Tensor]:
         shape = walks.active.shape
         flat = walks.map(lambda tensor: _flattened(tensor, len(shape)))
-        arrivals, cost = walk(flat, steps, judge, drop_finished)
+        arrivals, cost = walk(flat, steps, judge, looks)
         return arrivals.unflatten(*shape), cost.view(2, shape[0], -1).sum(2)
 
     return walk_by_seed

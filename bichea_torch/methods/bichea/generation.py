@@ -13,7 +13,7 @@ from ...operators.members import Members
 from ...operators.streams import to_coins, to_uniform, words_for_coins
 from ...operators.survival import survivors_as_printed, survivors_as_programmed
 from ...operators.tournament import tournament
-from ...operators.walk import walker
+from ...operators.walk import DEAR_LOOK_ENDS, LOOK_ENDS, walker
 from ...problem.model import Model
 from ...settings import Bichea
 from .scoring import Scorer
@@ -74,6 +74,8 @@ class Generation:
         self.on_cpu = model.device.type == "cpu"
         self.as_printed = settings.rules == "paper"
         self.scorer = Scorer(model, settings.equality_tolerance, self.as_printed)
+        looks = DEAR_LOOK_ENDS if self.scorer.is_dear(steps=1) else LOOK_ENDS
+        self.looks = looks if drop_finished else ()
         self.owners = clone_owners(settings.population, settings.beta, model.device)
         self.clones = len(self.owners)
         self.matings = settings.population // 2
@@ -124,7 +126,7 @@ class Generation:
             torch.where(draws.corners > 0, box.high, box.low),
             self._ratio(draws.clone_ratio),
             searched,
-            walker(self.settings.steps, judge, self.drop_finished),
+            walker(self.settings.steps, judge, self.looks),
             lambda scores: pick_key(
                 scores, at.picks_by_F, (at.F_sign, at.f_sign), at.random_ties, draws.luck, at.scale
             ),
@@ -134,10 +136,10 @@ class Generation:
     def _marry(self, pool: Members, draws: Draws, at: Moment) -> Children:
         ratio, active = self._ratio(draws.mating_ratio), draws.mated < self.settings.crossover_rate
         if self.as_printed:
-            walk = walker(self.settings.steps, self.scorer.keeps_constraints, self.drop_finished)
+            walk = walker(self.settings.steps, self.scorer.keeps_constraints, self.looks)
             return marry_as_printed(pool, draws.mates, ratio, active, walk)
         judge = self.scorer.improves(at.ranks_by_F, at.scale, self.drop_finished)
-        walk = walker(self.settings.steps, judge, self.drop_finished)
+        walk = walker(self.settings.steps, judge, self.looks)
         return marry_as_programmed(
             pool, draws.mates, draws.flips, ratio, active, walk, at.ranks_by_F, at.scale
         )

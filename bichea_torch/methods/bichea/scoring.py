@@ -11,8 +11,7 @@ from ...problem.functions import as_columns
 from ...problem.model import EQUALITY, Model, Player
 from ...rows import columns, indices
 
-# With fewer coordinates in each walk of a look, leaving work out saves less than it costs.
-LAZY_FROM = 16
+DEAR_COORDINATES = 16
 
 
 class Scorer:
@@ -23,6 +22,10 @@ class Scorer:
         self.box = model.box
         self.equality_tolerance = equality_tolerance
         self.tracks_constraints = tracks_constraints
+
+    def is_dear(self, steps: int) -> bool:
+        """Whether so many steps of a walk cost more than the work of avoiding them."""
+        return steps * self.box.size >= DEAR_COORDINATES or not self.model.vectorized
 
     def score(self, points: Tensor, known: tuple[Player, Tensor] | None = None) -> Scores:
         """Scores [P] of points [P, D]. One level's objective may be `known` already."""
@@ -74,7 +77,7 @@ class Scorer:
 
         def judge_lazily(points: Tensor, parent: Scores) -> Verdict:
             (steps, walks), nx = points.shape[:2], self.model.nx
-            if steps * self.box.size < LAZY_FROM:
+            if not self.is_dear(steps):
                 return judge(points, parent)
             player = self.model.leader if F_first else self.model.follower
             inside = clamped(self.box.snap(points.flatten(0, 1)), self.box.low, self.box.high)
