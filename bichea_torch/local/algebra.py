@@ -1,4 +1,4 @@
-"""Small batched products and norms, in the forms that torch runs fastest on short axes."""
+"""Small batched products, in the forms that torch runs fastest on short axes."""
 
 import torch
 from torch import Tensor
@@ -23,8 +23,3 @@ def lagrangian(values: Tensor, multipliers: Tensor) -> Tensor:
 
 def outer(vector: Tensor) -> Tensor:
     return vector.unsqueeze(2) * vector.unsqueeze(1)
-
-
-def largest(vector: Tensor) -> Tensor:
-    """The maximum norm of [b, n]."""
-    return vector.abs().amax(1)

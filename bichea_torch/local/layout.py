@@ -18,7 +18,6 @@ class Layout(NamedTuple):
     usual: Tensor  # those, then the `pairs` if they are few, or else one point off all axes
     pairs: Tensor  # a near step along each pair of axes
     pair_of: Tensor  # [n·n]: the pair that measures each entry of the Hessian
-    identity: Tensor  # [n, n]
     off_diagonal: Tensor  # [n, n]
     unequal: Tensor  # [n]: so that the errors of a symmetric Hessian cannot cancel in the test
 
@@ -26,23 +25,19 @@ class Layout(NamedTuple):
     def of(like: Tensor) -> "Layout":
         n, device = len(like), like.device
         measured = n if n <= NEVER_MEASURED else 0
-        unit, places = (
-            torch.eye(n, dtype=torch.int64, device=device),
-            torch.arange(n, device=device),
-        )
+        unit = torch.eye(n, dtype=torch.int64, device=device)
+        places = torch.arange(n, device=device)
         one, other = torch.triu_indices(measured, measured, 1, device=device)
         axes, pairs = torch.cat([unit, 2 * unit]), unit[one] + unit[other]
         usual = torch.cat([axes, pairs if n <= ALWAYS_MEASURED else torch.ones_like(unit[:1])])
         pair_of = unit.new_zeros(measured, measured)
         pair_of[one, other] = pair_of[other, one] = torch.arange(len(one), device=device)
-        identity = unit.to(like.dtype)
         axes, usual, pairs = ((picks * n + places).flatten() for picks in (axes, usual, pairs))
         return Layout(
             axes,
             usual,
             pairs,
             pair_of.flatten(),
-            identity,
-            1 - identity,
+            1 - unit.to(like.dtype),
             0.8 + 0.4 * (places.to(like.dtype) * 0.618034).frac(),
         )

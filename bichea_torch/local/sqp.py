@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..rows import Rows, indices
-from .algebra import combined, largest
+from .algebra import combined
 from .curvature import convexify, is_flat
 from .differences import Evaluate, Stencil
 from .line_search import line_search
@@ -253,7 +253,8 @@ class _Solver:
         if escape is None:
             return qp, convex, at.kicked
         # A warm start sits on a saddle when the solution bifurcates.
-        resting = indices(((largest(qp.step) < 100 * precision.step) > at.kicked)[escape.rows])
+        still = qp.step.abs().amax(1) < 100 * precision.step
+        resting = indices((still > at.kicked)[escape.rows])
         if not len(resting):
             return qp, convex, at.kicked
         downhill, curved = escape.direction(resting, precision.flatness)

@@ -74,7 +74,7 @@ class Meter:
     def _call(self, level: int, player: Player, seat: Tensor, x: Tensor, y: Tensor) -> Tensor:
         rows, points = y.shape[:2]
         model = self.model
-        self.counts.select(0, level).index_add_(0, seat, seat.new_full((rows,), points))
+        self.counts[level].index_add_(0, seat, torch.full_like(seat, points))
         values = player.raw(
             _inside(x, model.leader).expand(rows, points, -1).contiguous().view(-1, model.nx),
             _inside(y, model.follower).reshape(rows * points, -1),
