@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import ablation, accuracy, proofs, scaling, speed
+from benchmarks import ablation, accuracy, followers, proofs, scaling, speed
 from benchmarks.common import hardware
 from bichea_torch.cli.running import tune_allocator
 
@@ -15,7 +15,8 @@ TABLES = {
     for table in (
         speed.batching, speed.generation, speed.seeds, speed.logging, speed.workers,
         accuracy.accuracy, accuracy.random, accuracy.sizes, accuracy.releases, ablation.ablation,
-        proofs.structured, proofs.instances, proofs.enumeration, scaling.scaling,
+        proofs.structured, proofs.instances, proofs.enumeration, followers.followers,
+        scaling.scaling,
     )
 }  # fmt: skip
 

@@ -35,6 +35,9 @@ class AssistedFollower(FollowerSolver[Any]):
     def unchecked_ties(self) -> Tensor:
         return self.helper.unchecked_ties()
 
+    def remember(self, y: Tensor) -> None:
+        self.helper.remember(y)
+
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         return self.helper.certify(x, y, streams, effort)
 

@@ -92,14 +92,15 @@ class Response(Solution):
 class Evidence(IntEnum):
     """What stands behind a certificate."""
 
-    SEARCHED = 0  # a global search found nothing better
-    INCONCLUSIVE = 1  # nor did it reach that value without being told where it is
+    SEARCHED = 0  # global searches found nothing better, and blind ones came back to that value
+    INCONCLUSIVE = 1  # blind ones did not
     PROVED = 2  # by duality, by branch and bound, or by enumeration
 
 
 @dataclass(frozen=True)
 class Certificate(Rows):
     best: Solution  # the best that was found at x
+    chosen: Response  # the stance's choice among its ties
     multipliers: Tensor  # of the given y
     evidence: Tensor
 
@@ -173,6 +174,10 @@ class FollowerSolver(ABC, Generic[M]):
         """[S]: the follower has ties that this solver cannot search as the stance asks."""
         return self.task.seed_index < 0
 
+    def remember(self, y: Tensor) -> None:
+        """Take note of a response [S, ny] that an earlier search has missed."""
+        self.mark("multimodal", self.task.seed_index)
+
     def prepare(self) -> None:
         """Measure the objectives' spreads, unless that was done. Due before any other call."""
         if self.memory.spreads.f.isnan().any():
@@ -205,6 +210,15 @@ class FollowerSolver(ABC, Generic[M]):
         status = status.masked_fill(violation > 0, Status.INFEASIBLE)
         status = status.masked_fill_(f >= self.precision.huge, Status.NONFINITE)
         return Solution(y, f, violation, status, multipliers, flat)
+
+    def screened(self, seed_index: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At many points y [B, P, ny]: f, how many constraints fail, and by how much."""
+        rows, parts = max(1, self.evaluator.chunk // y.shape[1]), []
+        for own in zip(*(t.split(rows) for t in (seed_index, x[:, None], y)), strict=True):
+            values = self.evaluator.follower(*own)
+            parts.append((values[..., 0], *self.feasibility.key(values[..., 1:])))
+        f, violated, violation = map(torch.cat, zip(*parts, strict=True))
+        return f, violated, violation
 
     def finite_starts(self, seed_index: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """For starts [B, ny] at which f overflows: the furthest points towards the middle of the

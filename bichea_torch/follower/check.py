@@ -2,17 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.rows import Rows, select
+from ..core.ranking import first, order
+from ..core.rows import Rows, select, take
 from ..problem.evaluator import Evaluator
 from ..problem.scales import Feasibility, scale_of
 from ..problem.task import Task
 from ..solvers.status import Status
-from .base import Evidence
+from .base import APART, Certificate, Evidence, FollowerSolver, Response, Solution
 from .choice import for_check
+
+CLEARLY = 10  # times the tolerance
+NEAR = 1e-3  # of the box: a y so close to the stance's choice is that choice
+POOL, BORROWED = 64, 3  # seeds whose responses are on offer, and how many of them each seed tries
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,8 @@ class Verdict(Rows):
     follower_feasible: Tensor
     gap: Tensor  # NaN if no feasible response was found
     scale: Tensor  # of f, for the gap's tolerance
-    response: Tensor  # the best y found
+    response: Tensor  # the best y found; among ties, the stance's
+    against_stance: Tensor  # y ties with a response that the stance clearly prefers
     multipliers: Tensor  # of the given y
     proved: Tensor  # the gap is a proof
     unbounded: Tensor  # the follower's objective falls without end
@@ -36,7 +43,13 @@ class Verdict(Rows):
         return self.leader_violation.maximum(self.follower_violation)
 
 
-def check(task: Task, x: Tensor, y: Tensor, effort: float = 1) -> Verdict:
+class Checked(NamedTuple):
+    verdict: Verdict
+    chosen: Response  # what the follower answers at x, by all that the check has seen
+    solver: FollowerSolver[Any]  # with all that it has learnt
+
+
+def check(task: Task, x: Tensor, y: Tensor, effort: float = 1) -> Checked:
     """Judge one point for each seed. The task's streams must not be those that found it."""
     model, solver = task.model, for_check(task)
     with model.mode(solver.uses_autograd):
@@ -45,26 +58,81 @@ def check(task: Task, x: Tensor, y: Tensor, effort: float = 1) -> Verdict:
         solver.prepare()
         inside = model.leader.box.confine(x), model.follower.box.confine(y)
         certificate = solver.certify(*inside, task.streams, effort)
-        verdict = _values(task, x, y, certificate.multipliers)
-    best, cut = certificate.best, task.evaluator.refused
-    answered = best.violation == 0
-    feasible = verdict.follower_feasible
-    given_is_best = feasible & ~(answered & (best.f < verdict.f))
-    gap = torch.where(answered, (verdict.f - best.f).relu(), torch.nan)
-    return replace(
+        certificate = _with_other_seeds(solver, inside[0], certificate)
+        leak = _leak(solver, inside[0], certificate.best)
+        verdict = unchecked(task, x, y, certificate.multipliers)
+    best, chosen, cut = certificate.best, certificate.chosen, task.evaluator.refused
+    answered, feasible = best.violation == 0, verdict.follower_feasible
+    gap = torch.where(answered, (verdict.f - best.f - leak).relu(), torch.nan)
+    given_is_best = feasible & ~(gap > 0)
+    against = _is_against_stance(solver, y, verdict, chosen) & ~cut
+    verdict = replace(
         verdict,
         gap=torch.where(given_is_best & ~cut, 0, gap),
         scale=scale_of(verdict.f, solver.memory.spreads.f),
-        response=select(given_is_best, y, best.y),
+        response=select(against, chosen.y, select(given_is_best, y, best.y)),
+        against_stance=against,
         multipliers=certificate.multipliers,
         proved=(certificate.evidence == Evidence.PROVED) & ~cut,
         unbounded=best.status == Status.UNBOUNDED,
         conclusive=(certificate.evidence != Evidence.INCONCLUSIVE) & ~cut,
     )
+    return Checked(verdict, chosen, solver)
 
 
-def _values(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
-    """The points' own values."""
+def clear_margin(solver: FollowerSolver[Any], seed_index: Tensor, F: Tensor) -> Tensor:
+    """By how much another value must differ from F [B] to be clearly better or worse."""
+    scale = scale_of(F, solver.memory.spreads.F[seed_index])
+    return (CLEARLY * solver.task.tol * scale).maximum(CLEARLY * solver.resolution(seed_index, F))
+
+
+def _leak(solver: FollowerSolver[Any], x: Tensor, best: Solution) -> Tensor:
+    """What a solution owes to the tolerance of its constraints. That is no fault of another."""
+    level = solver.model.follower
+    if not level.constraints:
+        return torch.zeros_like(best.f)
+    values = solver.evaluator.follower(solver.task.seed_index, x[:, None], best.y[:, None])[:, 0]
+    missed = level.violations(values[:, 1:]).relu().minimum(solver.feasibility.tolerance)
+    priced = 2 * (missed * best.multipliers.abs().nan_to_num(0)).sum(1)
+    # Constraints that only touch have no multipliers, and give way by the violation's root.
+    root = (missed / solver.feasibility.sizes.clamp_max(1)).amax(1).sqrt()
+    scale = scale_of(best.f, solver.memory.spreads.f)
+    return torch.where(best.multipliers.any(1), priced, root * scale)
+
+
+def _is_against_stance(
+    solver: FollowerSolver[Any], y: Tensor, given: Verdict, chosen: Response
+) -> Tensor:
+    margin = clear_margin(solver, solver.task.seed_index, given.F)
+    holds = (solver.model.leader.violations(chosen.G) <= solver.leader_feasibility.allowed).all(1)
+    elsewhere = chosen.finished & (solver.box.distance(chosen.y, y) > NEAR)
+    if solver.task.pessimistic:
+        return (elsewhere & (given.F + margin < chosen.F)) | (
+            chosen.finished & given.leader_feasible & ~holds
+        )
+    return elsewhere & holds & ((given.F - margin > chosen.F) | ~given.leader_feasible)
+
+
+def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) -> Certificate:
+    """Try the responses of the seeds nearest in x. Their number is fixed, and so is the cost."""
+    every, box, found = solver.task.seed_index, solver.model.leader.box, own.best
+    pool = every[:: -(-len(every) // POOL)]
+    distance = torch.stack([box.distance(x, x[seed]) for seed in pool], 1)
+    f = torch.where(found.violation == 0, found.f, torch.inf)[pool].expand_as(distance)
+    ranking = order((distance / APART).floor(), f)
+    y = found.y[pool[ranking[:, torch.arange(BORROWED, device=x.device) % len(pool)]]]
+    values = solver.evaluator.follower(every, x[:, None], y)
+    place = first(solver.feasibility.total(values) == 0, values[..., 0])
+    other = solver.solution(
+        take(y, place), take(values, place), 0 * found.status, found.multipliers, found.flat
+    )
+    margin = solver.task.tol * scale_of(found.f, solver.memory.spreads.f)
+    better = other.finished & (other.f + margin < found.f) & (own.evidence != Evidence.PROVED)
+    return replace(own, best=other.where(better, found))
+
+
+def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
+    """The points' own values, and no judgement."""
     model, seed_index = task.model, task.seed_index
     evaluator = Evaluator(model, task.evaluator.counts)
     inside, huge = (
@@ -96,6 +164,7 @@ def _values(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
         unknown,
         unknown,
         y,
+        seed_index < 0,
         unknown,
         *[seed_index < 0] * 3,
     )

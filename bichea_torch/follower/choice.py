@@ -8,6 +8,7 @@ import numpy as np
 from ..problem.model import Model
 from ..problem.structure import Structure
 from ..problem.task import Task
+from .assisted import AssistedFollower
 from .base import FollowerSolver
 from .external import ExternalFollower, UserFollower
 from .newton.solver import NewtonFollower
@@ -44,9 +45,9 @@ def for_search(task: Task, preferred: Callable[[Task], FollowerSolver[Any]]) -> 
 
 def for_check(task: Task) -> FollowerSolver[Any]:
     """A fresh solver that suits the follower's problem, whichever method has run."""
-    structure = task.structure
-    by_gradient = structure.large_follower and not structure.follower_obstacle
-    return _exact(NewtonFollower(task) if by_gradient else SqpFollower(task))
+    return _exact(
+        NewtonFollower(task) if task.structure.follower_by_gradient else SqpFollower(task)
+    )
 
 
 def _exact(helper: FollowerSolver[Any]) -> FollowerSolver[Any]:
@@ -56,3 +57,9 @@ def _exact(helper: FollowerSolver[Any]) -> FollowerSolver[Any]:
     from .exact.solver import ExactFollower
 
     return ExactFollower(helper, form)
+
+
+def as_for_search(solver: FollowerSolver[Any]) -> FollowerSolver[Any]:
+    """The check's solver; or its helper, where that is the faster way to many responses."""
+    is_slow = not searches_exactly(solver.model, solver.task.structure)
+    return solver.helper if isinstance(solver, AssistedFollower) and is_slow else solver

@@ -43,6 +43,14 @@ class Answer(Rows):
     def of(best: Candidate, settled: Tensor) -> "Answer":
         return Answer(best.x, best.y, best.F, best.f, best.standing, best.violation, settled)
 
+    @staticmethod
+    def anywhere(task: Task) -> "Answer":
+        """For a run that had no time to evaluate a point."""
+        model, every = task.model, task.seed_index
+        x, y = (own[0].expand(len(every), -1) for own in (model.trial_x, model.trial_y))
+        worst = torch.full_like(x[:, 0], model.precision.huge)
+        return Answer(x, y, worst, worst, 0 * every + Standing.NONFINITE, worst, every < 0)
+
     def or_better(self, other: "Answer") -> "Answer":
         keys = ((own.standing, own.violation, own.F) for own in (other, self))
         return other.where(precedes(*keys), self)
@@ -75,6 +83,8 @@ class Stage(ABC, Generic[State]):
     default_cap: int | None = None  # on each seed's evaluations, if the user has set no budget
     # If its answers never count as verified: what the user can do about that.
     caveat: str | None = None
+    # Whether a further search may mend what the final check refutes. A comparator stays as it is.
+    resumes = True
 
     def __init__(self, task: Task) -> None:
         self.task, self.model, self.evaluator = task, task.model, task.evaluator

@@ -9,6 +9,7 @@ from ..core.errors import ProblemError
 
 # An open end is searched out to REACH, or to ten times the finite end if that is further.
 REACH = 10_000.0
+FURTHER = 1000.0  # times as far, each time that an answer lies at the edge
 OPEN = 1e20  # other solvers write this for no bound
 
 
@@ -20,6 +21,10 @@ class Bounds(NamedTuple):
     open_low: NDArray[np.bool_]
     open_high: NDArray[np.bool_]
     integer: NDArray[np.bool_]
+
+    def reaching_further(self) -> "Bounds":
+        low = np.where(self.open_low, FURTHER * self.low, self.low)
+        return self._replace(low=low, high=np.where(self.open_high, FURTHER * self.high, self.high))
 
     def join(self, other: "Bounds") -> "Bounds":
         joined: list[Any] = [np.concatenate(pair) for pair in zip(self, other, strict=True)]

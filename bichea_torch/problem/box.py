@@ -64,6 +64,12 @@ class Box:
         shrunk = self.clip(anchor + (points - anchor) * torch.exp(-2.302585 * decades))
         return torch.where(self.open_low | self.open_high, shrunk, points)
 
+    def drawn_in(self, points: Tensor) -> Tensor:
+        """With the open variables within a few units of the origin, or of their finite end."""
+        anchor = torch.zeros_like(self.low).clamp(self.low, self.high)
+        near = self.clip(anchor + (points - anchor).asinh() / 2)
+        return torch.where(self.open_low | self.open_high, near, points)
+
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
         """The largest difference in any variable, as a share of its range."""
         if not self.has_open_ends:

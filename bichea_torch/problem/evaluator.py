@@ -1,5 +1,7 @@
 """Every evaluation of a search goes through here, and so is counted, capped and stoppable."""
 
+import math
+import time
 from collections.abc import Callable
 
 import torch
@@ -12,6 +14,11 @@ from .model import LevelModel, Model
 CHUNK = {"cpu": 2**20, "cuda": 2**25}
 POINTWISE_CHUNK = 128
 SOLVER_CHUNK = 256  # points; a user's solver often loops over them
+WINDING_UP = 0.15  # seconds after a deadline, for which work in progress may go on
+
+
+class Overdue(Exception):
+    """Abandons the step in progress. The state before it still holds."""
 
 
 class Evaluator:
@@ -32,10 +39,11 @@ class Evaluator:
         self.counts = counts
         self.cap = cap
         self.must_stop = must_stop
+        self.deadline = math.inf  # on the monotonic clock
         self.refused = torch.zeros_like(counts[0], dtype=torch.bool)
         self.has_refused = False  # known on the host, so that asking waits for no device
         elements = CHUNK.get(model.device.type, CHUNK["cpu"])
-        self.chunk = max(1, elements // (model.nx + model.ny))
+        self.chunk = max(1, elements // model.width)
         if not model.vectorized:
             self.chunk = POINTWISE_CHUNK
 
@@ -63,6 +71,7 @@ class Evaluator:
         if len(x) > self.chunk:
             parts = (t.chunk(2) for t in (seed_index.repeat(len(x) // len(seed_index)), x, y))
             return torch.cat([self.objective(level, *part) for part in zip(*parts, strict=True)])
+        self.heed_deadline()
         if self.stops():
             return x.new_full((len(x),), torch.nan)
         self.count(level, seed_index, len(x) // len(seed_index))
@@ -79,6 +88,7 @@ class Evaluator:
             blocks = list(zip(*halves, strict=False))
             if not self.has_refused:
                 return [torch.cat(parts) for parts in blocks]
+        self.heed_deadline()
         if self.stops():
             return [x.new_full((len(x), level.constraints), torch.nan)]
         return level.constraint_blocks(x, y)
@@ -120,8 +130,15 @@ class Evaluator:
             return True
         return False
 
+    def heed_deadline(self) -> None:
+        """Winding up takes long on large tensors, where a timeout must cut it off."""
+        if self.deadline < math.inf and time.monotonic() > self.deadline + WINDING_UP:
+            self.refused, self.has_refused = torch.ones_like(self.refused), True
+            raise Overdue
+
     def _evaluate(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         rows, points = y.shape[:2]
+        self.heed_deadline()
         if self.stops() or not rows * points:
             return self._worst(level, y)
         if rows * points > self.chunk:

@@ -1,7 +1,8 @@
 """The internal form of a problem: minimize, constraints ≥ 0, and non-finite values last."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from .functions import KINDS, UserFunction, as_columns, cast, user_functions
 from .solver import UserSolver
 
 EQUALITY = KINDS.index("eq")
+NEAR_POINTS = 5
 
 
 class LevelModel:
@@ -37,6 +39,7 @@ class LevelModel:
         self.eps = max(trial.eps for trial in trials)
         self.allows_inference_mode = all(trial.allows_inference_mode for trial in trials)
         self.trial_values = torch.cat([trial.values for trial in trials], 1)  # in the user's sign
+        self.typical_values = self.trial_values
 
     def raw(self, x: Tensor, y: Tensor) -> Tensor:
         """[P, 1 + m] at x[P, nx], y[P, ny]."""
@@ -117,6 +120,15 @@ class Model:
     def itemsize(self) -> int:
         return self.dtype.itemsize
 
+    def reaching_further(self) -> "Model":
+        """With wider stand-ins for the open bounds."""
+        leader, follower = copy(self.leader), copy(self.follower)
+        for level in (leader, follower):
+            level.box = Box(level.box.bounds.reaching_further(), self.device, self.dtype)
+        solver = self.solver and UserSolver(self.solver.function, follower.box, self.vectorized)
+        box = leader.box.join(follower.box)
+        return replace(self, leader=leader, follower=follower, box=box, solver=solver)
+
     def mode(self, with_autograd: bool) -> AbstractContextManager[object]:
         """No graphs are recorded unless asked for; inference mode is the faster way to that."""
         # A user's solver may well take derivatives, which inference mode forbids.
@@ -142,6 +154,13 @@ def build_model(problem: Problem, device: torch.device, dtype: torch.dtype) -> M
     leader = LevelModel(problem.leader, functions[0], boxes[0], x, y)
     precision = Precision.of(max(leader.eps, follower.eps), dtype)
     box, cost = leader.box.join(follower.box), trial_cost(points)
+    if box.has_open_ends and leader.constraints + follower.constraints:
+        # Far out, a constraint's values say nothing of the size at which it must hold.
+        near = box.drawn_in(torch.cat([x, y], 1)[:NEAR_POINTS]).split([x.shape[1], y.shape[1]], 1)
+        with torch.no_grad():
+            for level in (leader, follower):
+                level.typical_values = level.raw(*(own.clone() for own in near))
+        cost += NEAR_POINTS
     solver, vectorized = None, problem.vectorized
     if problem.follower.solver is not None:
         solver = UserSolver(problem.follower.solver, follower.box, vectorized)

@@ -24,8 +24,15 @@ class Spreads(Rows):
 
     @staticmethod
     def measure(evaluator: Evaluator, streams: Streams) -> "Spreads":
+        every = torch.arange(len(streams.keys), device=streams.keys.device)
+        seeds = every.split(max(1, evaluator.chunk // SAMPLES))
+        parts = [Spreads._of(evaluator, own, streams.rows(own)) for own in seeds]
+        return parts[0].join(*parts[1:], dim=0)
+
+    @staticmethod
+    def _of(evaluator: Evaluator, seed_index: Tensor, streams: Streams) -> "Spreads":
+        evaluator.heed_deadline()
         x, y = _sample(evaluator, streams)
-        seed_index = torch.arange(len(x), device=x.device)
         F = evaluator.leader(seed_index, x, y)[..., 0]
         f = evaluator.follower(seed_index, x[:, : SAMPLES // 2].repeat(1, 2, 1), y)[..., 0]
         return Spreads(_typical_difference(f, evaluator), _typical_difference(F, evaluator))
@@ -55,7 +62,7 @@ def scale_of(value: Tensor, spread: Tensor) -> Tensor:
 
 def constraint_sizes(level: LevelModel) -> Tensor:
     """The typical size of each constraint's values: [m], positive."""
-    sizes = level.trial_values[:, 1:].abs()
+    sizes = level.typical_values[:, 1:].abs()
     sizes = torch.where(sizes.isfinite() & (sizes > 0), sizes, torch.nan)
     return sizes.nanmedian(0).values.nan_to_num(1)
 

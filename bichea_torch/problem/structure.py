@@ -9,6 +9,8 @@ from .reading.forms import Reading, read
 
 # With more variables than this at either level, finite differences are too dear.
 LARGE = 30
+# What a large problem without gradients may spend with no budget set: coordinates, for each seed.
+LARGE_EFFORT = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class Structure:
     @property
     def gradient_obstacle(self) -> str | None:
         return self.leader_obstacle or self.follower_obstacle
+
+    @property
+    def follower_by_gradient(self) -> bool:
+        return self.large_follower and not self.follower_obstacle
 
     @staticmethod
     def of(model: Model, needs_gradients: bool = False, allowance: float = math.inf) -> "Structure":

@@ -1,6 +1,6 @@
 """What a batch of seeds is asked to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -32,6 +32,12 @@ class Task:
     def seed_index(self) -> Tensor:
         """The seeds' places in the batch."""
         return torch.arange(len(self.streams.keys), device=self.model.device)
+
+    def of_seeds(self, rows: Tensor, further: bool = False) -> "Task":
+        """For some of the seeds, with a copy of their counts; `further` out at open bounds."""
+        model = self.model.reaching_further() if further else self.model
+        evaluator = Evaluator(model, self.evaluator.counts[:, rows])
+        return replace(self, evaluator=evaluator, streams=self.streams.rows(rows))
 
     def given_starts(self) -> Tensor:
         """`x0` for each seed: [S, K, nx], where K may be 0."""

@@ -1,5 +1,6 @@
 """Sharing time and evaluations between the stages, and knowing when to stop."""
 
+import math
 import signal
 import threading
 import time
@@ -10,15 +11,21 @@ from types import FrameType
 # Kept back for the final check.
 CHECK_SHARE = 0.15
 CHECK_EVALUATIONS_PER_VARIABLE = 20_000
-# After a stop, the final check may take this many seconds, or a fifth of a shorter timeout.
-GRACE = 2.0
+# The seconds that the final check gets after an interrupt, and after a search that ran late.
+GRACE, LEAST_CHECK = 2.0, 0.1
 
 
 class Clock:
     """A deadline, and a flag that a signal, the callback or a cluster's caller can raise."""
 
-    def __init__(self, timeout: float | None, polled: Callable[[], bool] = lambda: False) -> None:
-        self.timeout, self.start = timeout, time.monotonic()
+    def __init__(
+        self,
+        timeout: float | None,
+        polled: Callable[[], bool] = lambda: False,
+        start: float | None = None,
+    ) -> None:
+        self.timeout, self.start = timeout, start or time.monotonic()
+        self.end = self.start + (timeout or math.inf)  # of the whole call, on the monotonic clock
         self._interrupted, self._polled = False, polled
 
     @property
@@ -41,16 +48,28 @@ class Clock:
     def search_must_stop(self) -> bool:
         return self.interrupted or self.used >= 1 - CHECK_SHARE
 
-    def check_deadline(self) -> Callable[[], bool]:
-        """When the final check must stop, from now on."""
-        began = self.elapsed
-        grace = min(GRACE, self.timeout / 5) if self.timeout else GRACE
-        return lambda: (self.interrupted or self.used >= 1) and self.elapsed - began > grace
+    @property
+    def search_deadline(self) -> float:
+        return min(self.end, self.start + (1 - CHECK_SHARE) * (self.timeout or math.inf))
+
+    def check_deadline(self) -> tuple[Callable[[], bool], float]:
+        """Whether the final check must stop, from now on; and when the timeout ends it."""
+        began = time.monotonic()
+        end = self.start + (self.timeout or math.inf)
+        end = min(max(end, began + LEAST_CHECK), self.end + LEAST_CHECK)
+
+        def must_stop() -> bool:
+            now = time.monotonic()
+            return now > end or (self.interrupted and now - began > GRACE)
+
+        return must_stop, end
 
     def share(self, parts: int) -> "Clock":
         """A clock for the next of `parts` batches that remain."""
         left = self.timeout and max(1e-6, (self.timeout - self.elapsed) / parts)
-        return Clock(left, lambda: self.interrupted)
+        clock = Clock(left, lambda: self.interrupted)
+        clock.end = self.end
+        return clock
 
 
 def search_cap(max_evaluations: int | None, ny: int) -> int | None:

@@ -1,26 +1,22 @@
-"""The final check of a batch's answers, and the status that each has earned."""
+"""The status that each of a batch's answers has earned."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..follower.check import check
 from ..follower.choice import for_check
 from ..methods.reduced import Standing
 from ..methods.stage import Answer, Bound, Log, Stage
-from ..problem.evaluator import Evaluator
 from ..problem.scales import scale_of
+from ..problem.structure import LARGE_EFFORT
 from ..results.data import BORROWED
 from ..results.record import Record
 from .budget import Clock
 from .plan import Plan
+from .review import Review
 
-# What the check of a large follower without gradients may spend, in coordinates evaluated for
-# each seed, unless the user sets a budget.
-LARGE_EFFORT = 200_000_000
 CONVERGED = {
     "none": "Converged: feasible, and no better response was found.",
     "follower": "Converged: feasible, and y is proved to be a best response.",
@@ -35,35 +31,46 @@ class Ending(NamedTuple):
     message: list[str]
     proof: list[str]
     checked: bool  # no budget or interrupt cut the check short
+    last_step: Log | None  # for the history, if the check has sent a seed back to work
 
 
 def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock: Clock) -> Ending:
     """Judge the answers of a run whose last stage is `stage`."""
     model, task, cap = plan.model, stage.task, plan.request.max_evaluations
-    counts, structure = task.evaluator.counts.clone(), plan.structure
-    by_gradient = structure.large_follower and not structure.follower_obstacle
-    if structure.large and not by_gradient and not task.budgeted:
-        cap = int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size
-    judge = _Judge(plan, stage.caveat, clock)
+    structure, judge = plan.structure, _Judge(plan, stage.caveat, clock)
     stop = judge.cause_of_stop(task.evaluator.has_refused)
-    evaluator = Evaluator(model, counts, cap, clock.check_deadline())
-    fresh = replace(task, evaluator=evaluator, streams=task.streams.at("final check"))
-    verdict = check(fresh, answer.x, answer.y)
-    lowest, optimal = _bounded(plan, stage, verdict.F, bound.value)
+    own = task.of_seeds(task.seed_index)
+    counts = own.evaluator.counts
+    if structure.large and not structure.follower_by_gradient and not task.budgeted:
+        cap = int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size
+    # The user's own solver would only give the same y again.
+    resumes = stage.resumes and not stage.caveat and not model.solver
+    review = Review(clock, cap, bound.value, not stage.caveat, resumes)
+    found, checked = review.of(own, answer)
+    answer, verdict = found.answer, found.verdict
+    lowest, optimal = _bounded(
+        plan,
+        stage,
+        verdict.F,
+        verdict.proved & (verdict.gap == 0) & verdict.leader_feasible,
+        bound.value,
+    )
     columns = {
         **{name: value for name, value in verdict.named_tensors() if value.ndim == 1},
         "standing": answer.standing,
         "settled": answer.settled,
         "optimal": optimal,
         "bound": lowest,
-        "borrowed": bound.borrowed,
+        "borrowed": bound.borrowed & ~found.resumed,
         "endless": torch.full_like(bound.borrowed, bound.unbounded),
         "unchecked_ties": stage.follower.unchecked_ties()
         if stage.follower
         else task.seed_index < 0,
-        "check_cut": evaluator.refused,
-        "at_open_end": model.leader.box.at_open_end(answer.x)
-        | model.follower.box.at_open_end(answer.y),
+        "check_cut": found.cut,
+        "allowed_gap": review.allowed_gap(own, verdict),
+        "nearby_gain": found.nearby_gain,
+        "at_open_end": found.at_open_end,
+        "reached_further": found.reached_further,
     }
     listed: dict[str, list[Any]] = {name: value.tolist() for name, value in columns.items()}
     check_stop = judge.cause_of_stop(True)
@@ -88,10 +95,16 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     known = torch.tensor(best, device=model.device)[:, None]
     duals = model.follower.duals(torch.where(known, verdict.multipliers, torch.nan))
     proof = [judge.proof(*own) for own in zip(seeds, status, strict=True)]
-    return Ending(rows, duals, status, message, proof, not evaluator.has_refused)
+    F, f = (torch.where(answer.standing == 0, rows[name], torch.nan) for name in "Ff")
+    step = {"F": F, "f": f, "best_F": F, "bound": lowest, "evaluations": counts.sum(0)}
+    return Ending(
+        rows, duals, status, message, proof, checked, step if found.resumed.any() else None
+    )
 
 
-def _bounded(plan: Plan, stage: Stage[Any], F: Tensor, bound: float) -> tuple[Tensor, Tensor]:
+def _bounded(
+    plan: Plan, stage: Stage[Any], F: Tensor, feasible: Tensor, bound: float
+) -> tuple[Tensor, Tensor]:
     """The bound for each seed, and which values F reach it.
 
     The bound is the optimistic one. It holds for a pessimistic leader too, whose F reaches it only
@@ -105,7 +118,11 @@ def _bounded(plan: Plan, stage: Stage[Any], F: Tensor, bound: float) -> tuple[Te
     )
     optimal = (F - bound).abs() <= allowed
     certain = not stage.task.pessimistic or for_check(stage.task).ties_are_exact
-    return torch.where(optimal, F.clamp_max(bound), bound), optimal & certain
+    # A feasible point below the bound would show that the proof was wrong.
+    lowest = torch.where(
+        feasible & (bound - F > allowed), torch.nan, bound + 0 * allowed.nan_to_num()
+    )
+    return torch.where(optimal, F.clamp_max(bound), lowest), optimal & certain
 
 
 class _Judge(NamedTuple):
@@ -150,7 +167,7 @@ class _Judge(NamedTuple):
             flaw = fault or self._doubt(seed)
             status = "unverified"
             message = f"Not refined{f', and {flaw}' if flaw else ''}. {self.caveat}."
-        elif seed.check_cut and not seed.gap > self._allowed_gap(seed):
+        elif seed.check_cut and not seed.gap > seed.allowed_gap:
             status, message = check_stop[0], f"{check_stop[1]} before the final check had ended."
         elif doubt := self._doubt(seed):
             status, message = "unverified", f"Feasible, but {doubt}."
@@ -158,9 +175,10 @@ class _Judge(NamedTuple):
             status, message = "converged", CONVERGED[self.proof(seed, "converged")]
         message += BORROWED * seed.borrowed
         if seed.at_open_end and not seed.optimal:
-            message += (
-                " An unbounded variable lies at the edge of the searched range: the problem may be"
-                " unbounded, or may need wider finite bounds."
+            message += " An unbounded variable lies at the edge of the searched range" + (
+                ", however far that was moved: the problem appears to be unbounded."
+                if seed.reached_further
+                else ": the problem may be unbounded, or may need wider finite bounds."
             )
         return status, message
 
@@ -172,7 +190,7 @@ class _Judge(NamedTuple):
     def is_response(self, seed: Record) -> bool:
         feasible = seed.follower_feasible
         bounded = seed.standing != Standing.UNBOUNDED and not seed.unbounded
-        return feasible and bounded and not seed.check_cut and seed.gap <= self._allowed_gap(seed)
+        return feasible and bounded and not seed.check_cut and seed.gap <= seed.allowed_gap
 
     def _fault(self, seed: Record) -> str | None:
         """Why a point is not feasible, if it is not."""
@@ -189,15 +207,16 @@ class _Judge(NamedTuple):
             return "the leader's constraints fail at another of the follower's tied responses"
         return None
 
-    def _allowed_gap(self, seed: Record) -> float:
-        return float(self.plan.tol * seed.scale + 16 * self.plan.model.precision.eps * abs(seed.f))
-
     def _doubt(self, seed: Record) -> str | None:
         """Why a feasible point is not verified, if it is not."""
-        if seed.gap > self._allowed_gap(seed):
+        if seed.gap > seed.allowed_gap:
             return f"the follower could do better, by {seed.gap:.3g}"
         if self.caveat:
             return None
+        if seed.against_stance:
+            return f"the {self.plan.request.stance} stance prefers a response that ties with y"
+        if seed.nearby_gain:
+            return f"an x nearby is better, by {seed.nearby_gain:.3g}"
         if seed.endless:
             return "the leader's problem is unbounded: other feasible x are better without end"
         if seed.unchecked_ties:
@@ -209,7 +228,7 @@ class _Judge(NamedTuple):
         if seed.at_open_end and not seed.optimal:
             return "it is held by our stand-in for an open bound"
         if not seed.conclusive or math.isnan(seed.gap):
-            return "an independent search of the follower's problem could not confirm its response"
+            return "independent searches of the follower's problem could not confirm its response"
         if seed.standing > Standing.VIOLATED:
             return "the follower's solver did not reach a response"
         return None

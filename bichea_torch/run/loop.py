@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.rows import Rows
-from ..methods.stage import Allowance, Answer, Points, Stage
+from ..methods.stage import Allowance, Answer, Bound, Points, Stage
+from ..problem.evaluator import Overdue
 from ..results.history import Block, as_history
 from ..results.record import Record
 from ..results.result import Result
@@ -52,6 +53,7 @@ class BatchRun:
         self.clock, self.observer, self.handle = clock, observer, handle
         self.task = plan.task(seeds, clock.search_must_stop)
         self.evaluator, self.stages = self.task.evaluator, plan.stages(self.task)
+        self.evaluator.deadline = clock.search_deadline
         self.recorder = Recorder(plan.model, observer.on_block)
         self.states: list[Any] = []  # of the stages that have begun
         self.answers: list[Answer] = []
@@ -72,6 +74,8 @@ class BatchRun:
                 with self.model.mode(self.stages[at].uses_autograd):
                     self._run_stage(at, step if at == first else 0)
                 self.recorder.flush()
+        except Overdue:
+            self.cut_short = True
         finally:
             self.recorder.flush()
             self._save()
@@ -80,6 +84,7 @@ class BatchRun:
     def _run_stage(self, at: int, step: int) -> None:
         stage, allowance = self.stages[at], self._allow(self.stages[at])
         if len(self.states) == at:
+            self.evaluator.heed_deadline()
             starts = self.stages[at - 1].candidates(self.states[-1]) if at else None
             self.cut_short |= stage.affordable_step(0, allowance) > 0
             self._reach(at, 0, stage.init(starts and starts.map(torch.clone)))
@@ -129,6 +134,8 @@ class BatchRun:
 
     def _answer(self) -> Answer:
         """The latest stage's answer; the first's, where the latest has not evaluated a point."""
+        if not self.answers:
+            return Answer.anywhere(self.task)
         latest = self.answers[-1]
         blank = latest.F.maximum(latest.f) >= self.model.precision.huge
         return self.answers[0].where(blank & ~latest.settled, latest)
@@ -180,8 +187,13 @@ class BatchRun:
         answer = self._answer().map(torch.clone)
         if last.caveat:  # such a search has no test of its own, and ends when its steps do
             answer = replace(answer, settled=torch.full_like(answer.settled, not self.cut_short))
-        bound = self.stages[len(self.states) - 1].bound(self.states[-1])
+        bound = Bound(-torch.inf, self.task.seed_index < 0)
+        if self.states:
+            bound = self.stages[len(self.states) - 1].bound(self.states[-1])
         ending = conclude(plan, last, answer, bound, self.clock)
+        if ending.last_step:
+            self.recorder.add(last.names[-1], ending.last_step)
+            self.recorder.flush()
         sectors = {
             name: Record(for_the_user(self.model, values))
             for stage, state in zip(self.stages, self.states, strict=False)

@@ -27,6 +27,7 @@ from .request import Request
 
 LEAST_SEARCH = 16  # evaluations, beyond the checks of the problem
 MOST_CHECKS = 60  # evaluations, by the checks other than the reading
+TIMED_BYTES = 2**30  # under a timeout: no operation on a larger batch could be waited for
 READING_SHARE = 0.02  # of a cap on evaluations
 
 
@@ -82,6 +83,8 @@ class Plan:
             # A result is held twice: in blocks, and joined.
             kept = 2 * (6 * model.box.size + sum(stage.logged_numbers() for stage in stages))
             fitting = seeds_that_fit(needed, kept * model.itemsize, len(seeds), model.device)
+            if self.request.timeout and model.device.type == "cpu":
+                fitting = min(fitting, max(1, TIMED_BYTES // needed))
             count = math.ceil(len(seeds) / fitting)
         count = min(count, len(seeds))
         return [

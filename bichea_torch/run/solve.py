@@ -1,6 +1,7 @@
 """The one function in front."""
 
 import os
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -69,6 +70,7 @@ def solve(
     Raises:
         ProblemError: For a mistake in the problem or the settings.
     """
+    began = time.monotonic()
     check_problem(problem)
     listed = read_seeds(seeds)
     request = Request(
@@ -79,7 +81,7 @@ def solve(
         raise ProblemError(f"callback must be a function of one argument; got {callback!r}.")
     if folder := read_path("logdir", logdir):
         check_writable("logdir", folder, folder=True)
-    clock, cluster = Clock(request.timeout), None
+    clock, cluster = Clock(request.timeout, start=began), None
     if client is not None:
         from .cluster import Cluster
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.errors import ProblemError, check_choice, check_count, check_number
+from ..core.rows import indices
 from ..core.streams import Streams
-from ..follower.check import check
+from ..follower.check import Verdict, check
 from ..problem.definition import Problem
 from ..problem.evaluator import Evaluator
 from ..problem.structure import Structure
@@ -16,6 +17,7 @@ from ..problem.task import Task
 from .devices import place, plain_torch
 from .recorder import for_the_user
 from .request import STANCES, check_dtype, check_problem, read_points
+from .review import RESUMPTIONS
 
 FEASIBILITY_TOL = 1e-8
 MAX_EFFORT = 10_000
@@ -29,7 +31,7 @@ class Verification:
     Attributes:
         follower_gap: How much better the follower could do at x; NaN if it has no feasible y.
         violation: The given point's largest violation, of constraints, bounds or integers.
-        y: The best response found.
+        y: The best response found; among ties, the one that the stance clearly prefers.
     """
 
     follower_gap: Tensor
@@ -72,14 +74,18 @@ def verify(
             model, torch.zeros(2, len(own_x), dtype=torch.int64, device=model.device)
         )
         streams = Streams.of([seed] * len(own_x), model.device, model.dtype).at("verify")
-        parts.append(
-            check(
-                Task(evaluator, structure, streams, stance == "pessimistic", tolerance),
-                own_x,
-                own_y,
-                effort,
-            )
-        )
+        task = Task(evaluator, structure, streams, stance == "pessimistic", tolerance)
+        parts.append(_checked(task, own_x, own_y, effort, RESUMPTIONS))
     found = parts[0].join(*parts[1:], dim=0)
     values = {"follower_gap": found.gap, "violation": found.violation, "y": found.response}
     return Verification(**for_the_user(model, values))
+
+
+def _checked(task: Task, x: Tensor, y: Tensor, effort: float, widenings: int) -> Verdict:
+    """Against the user's own bounds: where an open one is met or passed, look further."""
+    verdict, box = check(task, x, y, effort).verdict, task.model.follower.box
+    rows = indices(box.at_open_end(box.clip(verdict.response)) & ~verdict.proved)
+    if not widenings or not len(rows):
+        return verdict
+    further = task.of_seeds(rows, further=True)
+    return verdict.put(rows, _checked(further, x[rows], y[rows], effort, widenings - 1))

@@ -26,12 +26,13 @@ class AugmentedLagrangian(Rows):
     error: Tensor  # at the last update
 
     @staticmethod
-    def initial(spread: Tensor, sizes: Tensor) -> "AugmentedLagrangian":
+    def initial(
+        spread: Tensor, sizes: Tensor, multipliers: Tensor | None = None
+    ) -> "AugmentedLagrangian":
         penalties = FIRST_PENALTY * spread[:, None] / sizes**2
         unknown = torch.full_like(penalties, torch.inf)
-        return AugmentedLagrangian(
-            torch.zeros_like(penalties), penalties, MAX_GROWTH * penalties, unknown
-        )
+        known = torch.zeros_like(penalties) if multipliers is None else multipliers.nan_to_num(0)
+        return AugmentedLagrangian(known, penalties, MAX_GROWTH * penalties, unknown)
 
     def residual(self, values: Tensor, equality: Tensor) -> Tensor:
         """Zero just where constraints hold and are complementary to their multipliers."""

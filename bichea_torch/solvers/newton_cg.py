@@ -34,11 +34,18 @@ class Region:
     high: Tensor
     precision: Precision
     probes: Tensor  # [PROBES, n]; the same for every row, so that rows stay independent
+    heed_deadline: Callable[[], None]  # products of the Hessian pass through no evaluator
 
     @staticmethod
-    def of(low: Tensor, high: Tensor, precision: Precision) -> "Region":
+    def of(
+        low: Tensor,
+        high: Tensor,
+        precision: Precision,
+        heed_deadline: Callable[[], None] = lambda: None,
+    ) -> "Region":
         uniform = Streams.of([0], low.device, low.dtype).uniform(PROBES, len(low))[0]
-        return Region(low, high, precision, (uniform < 0.5).to(low.dtype) * 2 - 1)
+        probes = (uniform < 0.5).to(low.dtype) * 2 - 1
+        return Region(low, high, precision, probes, heed_deadline)
 
     def length(self, z: Tensor) -> Tensor:
         return (z.abs() + 1).minimum(self.span)
@@ -58,11 +65,13 @@ class Curvature:
 
     def __init__(self, gradient: Tensor, z: Tensor, free: Tensor, region: Region) -> None:
         self.gradient, self.z, self.free = gradient, z, free.to(z.dtype)
+        self.region = region
         # Probes in units of the box, so that the estimate does not depend on a variable's units.
         images = torch.stack([self(probe * region.span * self.free) for probe in region.probes])
         self.diagonal = images.square().mean(0).sqrt() / region.span
 
     def __call__(self, vector: Tensor) -> Tensor:
+        self.region.heed_deadline()
         return derivative(self.gradient, self.z, along=vector)[0] * self.free
 
     def solve(

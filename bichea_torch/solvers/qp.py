@@ -10,8 +10,11 @@ import torch
 from torch import Tensor, constant_pad_nd
 from torch.linalg import lu_factor_ex, lu_solve
 
-from ..core.rows import indices
+from ..core.rows import indices, take
 from .algebra import times
+
+# Beyond so many constraints and a few for each variable, the matrix holds only the nearest.
+MOST_CONSTRAINTS, EXCHANGES = 40, 30
 
 
 class QpSolution(NamedTuple):
@@ -38,6 +41,9 @@ def solve_qp(
     Bounds are hard. A constraint gives way by `softness` times the error of its guessed
     multiplier, so redundant ones do no harm and conflicting ones yield the least violation.
     """
+    if values.shape[1] > MOST_CONSTRAINTS + 4 * gradient.shape[1]:
+        constraints = constraint_jacobian, values, equality, multipliers
+        return _by_nearest(hessian, gradient, constraints, low, high, working, softness)
     count, n = gradient.shape
     m = values.shape[1]
     identity = torch.eye(n + m, dtype=gradient.dtype, device=gradient.device)
@@ -97,3 +103,36 @@ def solve_qp(
         working = torch.where(added, outside.sign(), working).masked_fill_(dropped, 0)
     step, duals = solutions.nan_to_num_(0, 0, 0).split_with_sizes([n, m], 1)
     return QpSolution(step, torch.where(equality, duals, duals.relu()) if m else duals, workings)
+
+
+def _by_nearest(
+    hessian: Tensor,
+    gradient: Tensor,
+    rows: tuple[Tensor, Tensor, Tensor, Tensor],  # Jacobian, values, equality, multipliers
+    low: Tensor,
+    high: Tensor,
+    working: Tensor,
+    softness: float,
+) -> QpSolution:
+    """Solve with a few constraints, exchange idle ones for those that fail, and repeat."""
+    (jacobian, values, equality, multipliers), n = rows, gradient.shape[1]
+    bounds, active, slack = working[:, :n], torch.zeros_like(values), values
+    for _ in range(EXCHANGES):
+        urgency = torch.where(equality, -slack.abs(), slack).masked_fill(active != 0, -torch.inf)
+        held = urgency.argsort(dim=1, stable=True)[:, : MOST_CONSTRAINTS + 4 * n]
+        guess = torch.cat([bounds, take(active, held)], 1)
+        found = solve_qp(
+            hessian, gradient, take(jacobian, held), take(values, held), take(equality, held),
+            low, high, guess, take(multipliers, held), softness,
+        )  # fmt: skip
+        bounds, slack = found.working[:, :n], values + times(jacobian, found.step)
+        # Every equality that is held counts as active, but no more than n can matter.
+        pressing = found.multipliers.abs().argsort(dim=1, descending=True, stable=True)[:, : 2 * n]
+        active = torch.zeros_like(values).scatter_(
+            1, take(held, pressing), take(found.working[:, n:], pressing)
+        )
+        fails = (torch.where(equality, slack.abs(), -slack) > softness).scatter_(1, held, False)
+        if not fails.any():
+            break
+    duals = torch.zeros_like(values).scatter_(1, held, found.multipliers)
+    return QpSolution(found.step, duals, torch.cat([bounds, active], 1))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core.ranking import best
 from ..core.streams import Streams, to_index
 from ..problem.box import Box
+from ..problem.evaluator import Evaluator
 
 SCAN_POINTS = 12
 SCAN_COORDINATES = 2**24  # that a caller of `best_moves` spends on a row
@@ -39,6 +40,13 @@ def special_values(box: Box) -> Tensor:
     return torch.stack(
         [zero, torch.where(box.open_low, zero, box.low), torch.where(box.open_high, zero, box.high)]
     )
+
+
+def mirrored(box: Box, point: Tensor, other: Tensor) -> Tensor:
+    """[B, 3, n]: the point's mirror image (symmetry makes ties), and points either side of zero."""
+    zero = special_values(box)[0]
+    near = (other - zero) / 100
+    return box.clip(torch.stack([2 * zero - point, zero + near, zero - near], 1))
 
 
 def at_small_scales(box: Box, count: int, streams: Streams) -> Tensor:
@@ -78,7 +86,7 @@ def best_moves(
     point: Tensor,  # [B, n]
     margin: Tensor,  # [B]: the least gain that counts
     points: int,  # for each row; if they are too few for all variables, some are drawn
-    chunk: int,  # the points to build at once
+    evaluator: Evaluator,  # it sets how many points are built at once, and may stop the scan
     streams: Streams,
 ) -> Moves:
     """Try each variable across its whole range, with the others held."""
@@ -92,9 +100,11 @@ def best_moves(
     every, width = torch.arange(count, device=point.device), variables.shape[1]
     unmoved = merit(every, point[:, None]) - margin[:, None]
     lowest, chosen = unmoved.repeat(1, width), point.gather(1, variables)
-    for rows in every.split(max(1, chunk // width)):
+    for rows in every.split(max(1, evaluator.chunk // width)):
         moved = point[rows, None].repeat(1, width, 1)
         for position in positions[rows].unbind(1):
+            if evaluator.stops():
+                break
             value = merit(rows, moved.scatter_(2, variables[rows, :, None], position[..., None]))
             chosen[rows] = torch.where(value < lowest[rows], position, chosen[rows])
             lowest[rows] = value.minimum(lowest[rows])

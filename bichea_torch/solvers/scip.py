@@ -1,5 +1,6 @@
 """Branch and bound by SCIP (Bestuzheva et al., 2023), with SOS1 pairs and indicator constraints."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -90,9 +91,17 @@ class Outcome(NamedTuple):
 
 
 def branch_and_bound(
-    program: Disjunctive, cutoff: float, gap: float, nodes: int, must_stop: Callable[[], bool]
+    program: Disjunctive,
+    cutoff: float,
+    gap: float,
+    nodes: int,
+    must_stop: Callable[[], bool],
+    deadline: float = np.inf,
 ) -> Outcome:
-    """Look for the lowest point below the cutoff, to within the gap. It depends on no clock."""
+    """Look for the lowest point below the cutoff, to within the gap.
+
+    It depends on no clock, unless it meets the deadline.
+    """
     unit, constant = program.objective.largest()[0], program.objective.constant[0]
     model, variables = _modelled(program, unit)
     model.setParams(SETTINGS | {"limits/totalnodes": nodes, "limits/absgap": gap / unit})
@@ -100,6 +109,7 @@ def branch_and_bound(
     model.setParam("numerics/feastol", tolerance)
     if np.isfinite(cutoff):
         model.setObjlimit((cutoff - constant) / unit)
+    model.setParam("limits/time", float(np.clip(deadline - time.monotonic(), 0, 1e20)))
     model.includeEventhdlr(_Watch(must_stop), "watch", "Stops the search when the run must stop.")
     try:
         model.optimize()
@@ -113,7 +123,7 @@ def branch_and_bound(
     bound = np.sign(bound) * np.inf if model.isInfinity(abs(bound)) else bound * unit + constant
     if at_floor or status in ("unbounded", "inforunbd"):
         bound, points = -np.inf, []
-    finished = status not in ("totalnodelimit", "userinterrupt")
+    finished = status not in ("totalnodelimit", "userinterrupt", "timelimit")
     outcome = Outcome(points, min(bound, cutoff), finished, model.getNTotalNodes(), unbounded)
     model.free()  # the watch and the model refer to each other
     return outcome

@@ -100,7 +100,8 @@ class ExactFollower(AssistedFollower):
             given = replace(best, y=select(best.finished, y, best.y))
             options = self._along(every, x, given, solved.faces, indices(best.finished), duals=True)
             multipliers = choose(self, every, x, options).response.multipliers
-        exact = Certificate(best, multipliers, torch.full_like(every, Evidence.PROVED))
+        chosen = self._settle(every, x, at, best, solved.faces, y)
+        exact = Certificate(best, chosen, multipliers, torch.full_like(every, Evidence.PROVED))
         if solved.proved.all():
             return exact
         return exact.where(solved.proved, self.helper.certify(x, self.box.clip(y), streams, effort))

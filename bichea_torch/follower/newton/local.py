@@ -31,7 +31,9 @@ class NewtonMemory(Memory):
 class LocalSearch:
     def __init__(self, solver: FollowerSolver[NewtonMemory]) -> None:
         self.solver, self.level = solver, solver.model.follower
-        self.region = Region.of(solver.box.low, solver.box.high, solver.precision)
+        self.region = Region.of(
+            solver.box.low, solver.box.high, solver.precision, solver.evaluator.heed_deadline
+        )
 
     def values(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return self.solver.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]

@@ -21,6 +21,7 @@ from ..base import (
     Solution,
     Start,
 )
+from ..blind import BlindSearch
 from ..stance import choose
 from .local import LocalSearch, NewtonMemory, Term
 from .multistart import multistart
@@ -35,6 +36,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.local = LocalSearch(self)
+        self.blind = BlindSearch(self, self.local.search)
 
     def blank_memory(self, common: Memory) -> NewtonMemory:
         shape = len(self.task.seed_index), self.model.follower.constraints
@@ -69,7 +71,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         plain = self.local.search(seed_index, x, known.y, known.multipliers)
         starts = min(MOST_AUDIT_STARTS, max(AUDIT_STARTS, round(effort)))
         starts = max(starts, SMALL_AUDIT // (1 + self.box.size))
-        found = multistart(self.local, seed_index, x, plain, starts, streams)
+        found = multistart(self.blind, seed_index, x, plain, starts, streams)
         self.mark("ties_matter", seed_index[found.tied])
         return self._settle(seed_index, x, found.best[:, None].join(found.fresh), found.tied)
 
@@ -124,6 +126,10 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         every, starts = self.task.seed_index, max(2, round(CERTIFICATE_STARTS * effort))
         near = self.local.search(every, x, self.box.clip(y))
-        found = multistart(self.local, every, x, near, starts, streams)
-        evidence = torch.where(found.reproduced, Evidence.SEARCHED, Evidence.INCONCLUSIVE)
-        return Certificate(found.best, near.multipliers, evidence)
+        # A descent cannot see a fee or a step, and may leave a y that is better than its end.
+        known = self.blind.better(every, self.blind.evaluated(every, x, y, near), near)
+        found = multistart(self.blind, every, x, known, starts, streams, final=True)
+        self.mark("ties_matter", every[found.tied])
+        chosen = self._settle(every, x, found.best[:, None].join(found.fresh), found.tied)
+        evidence = torch.where(found.confirmed, Evidence.SEARCHED, Evidence.INCONCLUSIVE)
+        return Certificate(found.best, chosen, near.multipliers, evidence)

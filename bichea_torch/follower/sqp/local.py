@@ -126,6 +126,7 @@ class LocalSearch:
         starts: Tensor,
         effort: Effort,
         used: Tensor | None = None,
+        tries: int = 1,
     ) -> Solution:
         """As `search`, with the integers held."""
         solver, count, y = self.solver, starts.shape[1], starts.flatten(0, 1)
@@ -143,6 +144,11 @@ class LocalSearch:
         ended = embed(self.box, begun, found.z[:, None])[:, 0]
         multipliers = found.warm_start.multipliers
         solutions = solver.solution(ended, found.values, found.status, multipliers, found.flat)
+        # A step too short to matter for f can still leave a sharply curved constraint unmet.
+        nearly = (solutions.violation > 0) & (solutions.violation < solver.precision.step)
+        if tries and len(some := indices(nearly & found.finished)):
+            own = seed_index[some], x[some], ended[some, None]
+            solutions = solutions.put(some, self.search_continuous(*own, effort, tries=0)[:, 0])
         if used is not None:
             solutions = self._unsearched(y).put(rows, solutions)
         return solutions.unflatten(len(starts), count)

@@ -18,6 +18,12 @@ from .local import LocalSearch
 ENUMERATED = 20_000
 
 
+def spread_starts(local: LocalSearch, solutions: Solution, count: int) -> Solution:
+    """Those of a multistart's solutions that owe nothing to the known points."""
+    blind = solutions[:, count // 2 - count :]
+    return blind[:, :-1] if local.solver.model.follower.constraints and count > 2 else blind
+
+
 def is_enumerated(local: LocalSearch) -> bool:
     lattice = local.lattice
     return lattice is not None and not len(local.box.continuous) and lattice.count <= ENUMERATED
@@ -63,11 +69,11 @@ def _screened(
     box, uniform = solver.box, SCAN_POINTS * max(1, count // 3)
     scanned = scans(box, y, SCAN_POINTS * count - uniform, streams.at("scans"), SCAN_POINTS)
     samples = torch.cat([box.sample(streams.at("uniform").latin(uniform, box.size)), scanned], 1)
-    values = solver.evaluator.follower(seed_index, x[:, None], samples)
+    f, *key = solver.screened(seed_index, x, samples)
     keys = (
-        (values[..., 0] >= solver.precision.huge).to(x.dtype),
+        (f >= solver.precision.huge).to(x.dtype),
         (box.distance(samples, y[:, None]) < 2 * APART).to(x.dtype),
-        *solver.feasibility.key(values[..., 1:]),
-        values[..., 0],
+        *key,
+        f,
     )
     return take(samples, best_of_groups(SCAN_POINTS, *keys))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...core.ranking import order
 from ...core.rows import take
 from ...core.streams import Streams, to_index
-from ...solvers.scans import at_small_scales, best_of_groups, special_values
+from ...solvers.scans import at_small_scales, best_of_groups, mirrored, special_values
 from ..base import APART, FollowerSolver, Solution
 
 SAMPLES = 64  # from which each start at a small scale is picked
@@ -18,7 +18,7 @@ ELITE = 12  # the minima that are combined
 def probes(
     solver: FollowerSolver[Any], seed_index: Tensor, x: Tensor, y: Tensor, streams: Streams
 ) -> Tensor:
-    """[B, K, ny]: the best of y with variables at special values, and of tiny values."""
+    """[B, K, ny]: the best of y with variables at special values, and of tiny values; -y."""
     box, special = solver.box, special_values(solver.box)
     single = torch.eye(box.size, dtype=torch.bool, device=y.device)
     one_moved = torch.where(single, special[:, None], y[:, None, None]).flatten(1, 2)
@@ -27,7 +27,7 @@ def probes(
     picks = [
         _best(solver, seed_index, x, *own) for own in ((moved, 1 + box.size), (small, SAMPLES))
     ]
-    return torch.cat(picks, 1)
+    return torch.cat([*picks, mirrored(box, y, small[:, 0])[:, :1]], 1)
 
 
 def combinations(
@@ -60,9 +60,8 @@ def _best(
     unlike: Tensor | None = None,
 ) -> Tensor:
     """The best of each group of the points [B, P, ny]; if it can be, none that is known already."""
-    values = solver.evaluator.follower(seed_index, x[:, None], points)
-    known = torch.zeros_like(values[..., 0])
+    f, *key = solver.screened(seed_index, x, points)
+    known = torch.zeros_like(f)
     if unlike is not None:
         known += solver.box.distance(points[:, :, None], unlike[:, None]).amin(2) < APART
-    keys = known, *solver.feasibility.key(values[..., 1:]), values[..., 0]
-    return take(points, best_of_groups(group, *keys))
+    return take(points, best_of_groups(group, known, *key, f))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...core.ranking import best, first, precedes
+from ...core.ranking import best, first
 from ...core.rows import indices, select, take
 from ...core.streams import Streams
 from ...problem.task import Task
@@ -16,7 +16,6 @@ from ..base import (
     FULL,
     Certificate,
     Effort,
-    Evidence,
     FollowerSolver,
     Memory,
     Response,
@@ -24,9 +23,9 @@ from ..base import (
     Start,
 )
 from ..stance import tied_with_best
-from .local import TRAILING, LocalSearch, SqpMemory
-from .multistart import is_enumerated, multistart
-from .probes import combinations, probes
+from .certificate import examine
+from .local import LocalSearch, SqpMemory
+from .multistart import multistart
 from .ties import Ties
 
 RIVALS = 3
@@ -37,9 +36,6 @@ AUDIT_STARTS, MOST_STARTS = 8, 128
 AUDITED_TIES = 6
 # The leader's search ends on the very edge of a tie, so an audit gives it some leeway.
 LEEWAY = 10
-CERTIFICATE_STARTS = 24
-# Where those end at several values, further rounds follow, each from the best so far.
-ROUND_STARTS, ROUNDS = 48, 4
 
 
 class SqpFollower(FollowerSolver[SqpMemory]):
@@ -149,50 +145,16 @@ class SqpFollower(FollowerSolver[SqpMemory]):
             rival = rival & (distance(solutions.y, archive[-1][:, None]) > APART)
         self.learn(archive=self.memory.archive.index_copy(0, seed_index, torch.stack(archive, 1)))
 
+    def remember(self, y: Tensor) -> None:
+        super().remember(y)
+        self.learn(archive=torch.cat([y[:, None], y[:, None], self.memory.archive[:, 2:]], 1))
+
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
-        y = self.box.clip(y)
-        every, count = self.task.seed_index, max(2, round(CERTIFICATE_STARTS * effort))
-        known = y[:, None]
-        if not is_enumerated(self.local):
-            known = torch.cat([known, probes(self, every, x, y, streams)], 1)
-        solutions = multistart(self.local, every, x, known, count, streams)
-        top = _best(solutions)
-        rows = indices(self.local.test_smoothness(every, x, top))
-        if len(rows):
-            again = self.local.search(rows, x[rows], solutions.y[rows], FULL)
-            solutions = solutions.put(rows, again)
-            top = _best(solutions)
-        # Differences across a kink say nothing of the multipliers.
-        multipliers = solutions.multipliers[:, 0].index_fill(0, rows, torch.nan)
-        rows, count = (
-            every[self._values(every, solutions) > 1],
-            max(12, round(ROUND_STARTS * effort)),
+        every, found = (
+            self.task.seed_index,
+            examine(self.local, x, self.box.clip(y), effort, streams),
         )
-        minima = solutions.rows(rows)
-        for round_ in range(ROUNDS):
-            if not len(rows):
-                break
-            current, fresh = top.rows(rows), streams.at(round_).rows(rows)
-            mixed = combinations(self, rows, x[rows], minima, count // 3, fresh.at("mixed"))
-            known = torch.cat([current.y[:, None], mixed], 1)
-            solutions = multistart(self.local, rows, x[rows], known, count - count // 3, fresh)
-            found, margin = _best(solutions), 100 * self.tie_margin(rows, current.f)
-            better = precedes((found.violation, found.f + margin), (current.violation, current.f))
-            top = top.put(rows, found.where(better, current))
-            # Many different minima among few starts mean that many more remain unseen.
-            going = indices(better | (self._values(rows, solutions) > count // 4))
-            rows, minima = rows[going], minima.join(solutions).rows(going)
-        enumerated = is_enumerated(self.local) and not self.box.has_open_ends
-        evidence = Evidence.PROVED if enumerated else Evidence.SEARCHED
-        return Certificate(top, multipliers, torch.full_like(every, evidence))
-
-    def _values(self, seed_index: Tensor, solutions: Solution) -> Tensor:
-        """How many clearly different values the feasible solutions [B, M] have."""
-        values = torch.where(solutions.violation == 0, solutions.f, torch.nan).sort(1).values
-        margin = 1e3 * self.tie_margin(seed_index, values[:, 0])
-        unsettled = TRAILING * (values[:, 1:] - values[:, :1])
-        return 1 + (values.diff(dim=1) > margin[:, None] + unsettled).sum(1)
-
-
-def _best(solutions: Solution) -> Solution:
-    return solutions.take(best(solutions.violation, solutions.f))
+        solutions = found.best[:, None].join(found.minima)
+        chosen = self.audited_ties.settle(every, x, solutions, FULL)
+        self._remember_basins(every, solutions, chosen)
+        return Certificate(found.best, chosen, found.multipliers, found.evidence)

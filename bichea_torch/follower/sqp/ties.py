@@ -12,12 +12,14 @@ from torch import Tensor
 from ...core.ranking import first
 from ...core.rows import indices, take
 from ...solvers.program import embed
+from ...solvers.sections import last_holding
 from ..base import APART, FULL, Effort, Response, Solution
 from ..stance import Choice, choose
 from .local import LATTICE_MOVES, LocalSearch
 
 # An optimistic search that is cut short only forgoes a gain; a pessimistic one would hide a loss.
 OPTIMISTIC_ITERATIONS = 12
+SLIDE = 3e-4  # of the box: further than regularization leads a point off a tie
 
 
 class Ties:
@@ -61,9 +63,37 @@ class Ties:
             weights[row, place % aims], effort,
         )  # fmt: skip
         plain = self.local.search_continuous(seed_index, x, starts, effort, used)
+        plain = self._back_along_tie(seed_index, x, plain, starts, used)
         found = choose(self.solver, seed_index, x, solutions.join(plain), self.leeway).response
         self._note_change(seed_index, response.rows(rows), found)
         return response.put(rows, found)
+
+    def _back_along_tie(
+        self, seed_index: Tensor, x: Tensor, ends: Solution, aims: Tensor, used: Tensor
+    ) -> Solution:
+        """A descent from just beyond a tie's edge may land deep inside. Return to that edge."""
+        slid = used & ends.finished & (self.box.distance(ends.y, aims) > SLIDE)
+        if not len(rows := indices(slid.flatten())):
+            return ends
+        solver, flat, owner = self.solver, ends.flatten(), rows // used.shape[1]
+        seed_index, x, end = seed_index[owner], x[owner, None], flat.rows(rows)
+        level, way = (
+            end.f + solver.tie_margin(seed_index, end.f) / 2,
+            aims.flatten(0, 1)[rows] - end.y,
+        )
+
+        def at(shares: Tensor) -> tuple[Tensor, Tensor]:
+            y = self.box.clip(end.y[:, None] + shares[..., None] * way[:, None])
+            return y, solver.evaluator.follower(seed_index, x, y)
+
+        def ties(shares: Tensor) -> Tensor:
+            values = at(shares)[1]
+            return (values[..., 0] <= level[:, None]) & (solver.feasibility.total(values) == 0)
+
+        share = last_holding(ties, end.f, rounds=5)
+        y, values = (own[:, 0] for own in at(share[:, None]))
+        edge = solver.solution(y, values, end.status, end.multipliers, end.flat)
+        return flat.put(rows, edge.where(share > 0.1, end)).unflatten(*used.shape)
 
     def _note_change(self, seed_index: Tensor, before: Response, after: Response) -> None:
         solver, key = self.solver, self.solver.leader_feasibility.key

@@ -43,6 +43,7 @@ class ExactSectors(Stage[ExactState]):
         self.generations, self.borders = published.steps, published.borders
         self.steps = self.generations + search.steps * self.settings.refine
         self.names = published.names + search.names * self.settings.refine
+        self.resumes = self.settings.refine
         self.descends = True  # within O_F; otherwise that is left to refinement
         # Refinement counts as one more sector on true responses.
         self.exact = [name in ANSWERING for name in published.schedule] + [True]

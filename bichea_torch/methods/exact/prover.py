@@ -161,15 +161,14 @@ class Prover:
         return proof
 
     def _search(self, program: Disjunctive, cutoff: float, gap: float, nodes: int) -> Outcome:
-        outcome = branch_and_bound(program, cutoff, gap, nodes, self.evaluator.stops)
+        limits = cutoff, gap, nodes, self.evaluator.stops, self.evaluator.deadline
+        outcome = branch_and_bound(program, *limits)
         if outcome.bound > -np.inf or not outcome.finished or not self.model.box.has_open_ends:
             return outcome
         # With no bound, the searched box still holds a good point, or one that gives a cut.
         reach = np.abs([self.model.box.bounds.low, self.model.box.bounds.high]).max()
         boxed = replace(program, low=program.low.clip(-reach), high=program.high.clip(max=reach))
-        return branch_and_bound(boxed, cutoff, gap, nodes, self.evaluator.stops)._replace(
-            bound=-np.inf, unbounded=outcome.unbounded
-        )
+        return branch_and_bound(boxed, *limits)._replace(bound=-np.inf, unbounded=outcome.unbounded)
 
     def _evaluated(self, points: Array) -> Candidate:
         """[K]: at their true responses."""

@@ -126,8 +126,8 @@ class MemeticSearch(PopulationSearch[MemeticState]):
             return value.masked_fill(far, torch.inf)
 
         margin = AGREEMENT * reduced.resolution(seed_index, at.candidate.F)
-        points, chunk = SCAN_COORDINATES // self.model.box.size, self.evaluator.chunk
-        moves = best_moves(reduced.box, merit, x, margin, points, chunk, streams.at("clones"))
+        points, streams = SCAN_COORDINATES // self.model.box.size, streams.at("clones")
+        moves = best_moves(reduced.box, merit, x, margin, points, self.evaluator, streams)
         clones = torch.stack([moves.above(x, share) for share in CLONE_SHARES], 1)
         near = at.candidate[:, None][:, [0] * len(CLONE_SHARES)].start
         return reduced.evaluate(seed_index, clones, near)

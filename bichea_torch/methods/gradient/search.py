@@ -132,7 +132,9 @@ def with_responses(reduced: ReducedProblem, seed_index: Tensor, starts: Candidat
         inside = constraints / sizes - 1e-3 * ~equality
         return torch.where(equality, inside, inside.clamp_max(0)).square().sum(1)
 
-    region = Region.of(model.box.low, model.box.high, model.precision)
+    region = Region.of(
+        model.box.low, model.box.high, model.precision, reduced.evaluator.heed_deadline
+    )
     origin = torch.cat([starts.x, starts.y], 1)[rows]
     z, _ = newton_cg(shortfall, origin, region, torch.ones_like(origin[:, 0]), NEWTON_ITERATIONS)
     x, y = z[:, None].split([model.nx, model.ny], 2)

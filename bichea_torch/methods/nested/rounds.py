@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ...core.rows import indices
 from ...core.streams import Streams
+from ...follower.base import START
 from ..evolution.generation import Walk
-from ..evolution.population import admit
+from ..evolution.population import admit, evaluate_near, fresh_points
 from ..reduced import Candidate, ReducedProblem
+from .borders import along_ray, at_jump
 from .exploration import (
     agrees,
     explore,
@@ -28,6 +30,7 @@ LAST_EXPLORING_EPOCH = 12
 # Unless this many fresh starts lead to the best point, all of the first few rounds are run.
 CONFIRMATIONS, EAGER_EPOCHS = 2, 4
 MANY_ARRIVALS = 6  # with fewer, a restart follows all eager rounds, and must come to rest
+RAYS = 4  # under equalities, which few lines follow
 DESCEND_EVERY = 4  # epochs, while a seed evolves
 
 
@@ -63,6 +66,24 @@ class Rounds:
                 own = seed_index[rows], at.rows(rows), *counts, streams.rows(rows)
                 at = at.put(rows, self._descend(*own))
         return at
+
+    def cross_borders(self, seed_index: Tensor, at: NestedState, streams: Streams) -> NestedState:
+        """For seeds that have stalled, or are about to stop."""
+        stalled = (at.phase == Phase.EVOLVING) | ~at.incumbent.feasible
+        due = (stalled & (at.stalls % DESCEND_EVERY == 1)) | (at.phase == Phase.CONFIRMING)
+        if not len(rows := indices(due & (len(self.box.continuous) > 0))):
+            return at
+        seed_index, members = seed_index[rows], at.members.rows(rows)
+        reduced, streams = self.reduced, streams.rows(rows)
+        # The members may all have left the other side of a jump.
+        x, _ = fresh_points(reduced, self.starts, streams)
+        others = members.join(evaluate_near(reduced, seed_index, x, members, START))
+        found = at_jump(reduced, seed_index, others)[:, None]
+        rays = RAYS if reduced.model.leader.equality.any() else 1
+        each = torch.arange(len(rows), device=rows.device).repeat_interleave(rays)
+        ends = along_ray(reduced, seed_index[each], members.rows(each), streams.split(rays))
+        found = found.join(ends.unflatten(len(rows), rays))
+        return replace(at, members=at.members.put(rows, admit(members, found, self.box)))
 
     def restart(self, seed_index: Tensor, at: NestedState, streams: Streams) -> NestedState:
         rows = indices(at.phase == Phase.RESTARTING)

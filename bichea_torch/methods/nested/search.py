@@ -11,6 +11,7 @@ from ...core.streams import Streams
 from ...follower.base import Start
 from ...follower.choice import for_search
 from ...follower.sqp.solver import SqpFollower
+from ...problem.structure import LARGE_EFFORT
 from ...problem.task import Task
 from ..evolution.auditing import audit_best
 from ..evolution.generation import Walk, generation
@@ -19,6 +20,7 @@ from ..evolution.search import PopulationSearch
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
 from .adaptation import cma_generation, distribution_of
+from .exploration import SAME_BASIN
 from .restart import Restart
 from .rounds import LAST_EXPLORING_EPOCH, Rounds
 from .settings import Nested
@@ -30,8 +32,7 @@ RESTART_SIZE = 40  # the least members of a restart
 EXIT_EFFORT, LEAST_MULTIMODAL_EFFORT, MULTIMODAL_EFFORT = 2.5, 8, 1.5
 # Epochs without gain that end a seed with no feasible point, and any seed.
 INFEASIBLE_PATIENCE, STALL_PATIENCE = 4, 12
-# What a large problem may spend, in coordinates evaluated for each seed, with no budget set.
-LARGE_EFFORT = 200_000_000
+FUTILE_EPOCHS, RECORD_GAIN = 8, 10  # beyond that patience; and in resolutions of F
 
 
 def stages(task: Task, settings: Nested) -> list[Stage[Any]]:
@@ -89,6 +90,7 @@ class NestedSearch(PopulationSearch[NestedState]):
             members, Restart.blank(members[:, 0], self.restart_size),
             members[:, 0], zero + Phase.EXPLORING, torch.full_like(gap, torch.nan),
             zero, distribution_of(members, self.box), stalls=zero, gap=gap, epoch=zero,
+            record=members.F[:, 0], record_epoch=zero,
         )  # fmt: skip
 
     def step(self, state: NestedState, index: int) -> tuple[NestedState, Log]:
@@ -98,6 +100,7 @@ class NestedSearch(PopulationSearch[NestedState]):
             streams, before = streams.at(at.epoch), at.incumbent
             at = self.rounds.restart(seed_index, at, streams.at("restart"))
             at = self.rounds.explore(seed_index, at, streams.at("explore"))
+            at = self.rounds.cross_borders(seed_index, at, streams.at("borders"))
             at = self._evolve(seed_index, at, streams.at("evolve"))
             at = without_false_alarms(self.reduced, seed_index, at, streams)
             at = self._conclude(seed_index, at, before, streams.at("audit"))
@@ -188,8 +191,19 @@ class NestedSearch(PopulationSearch[NestedState]):
         anew = (at.phase != Phase.EVOLVING) | (refuted & leaving)
         at = replace(at, phase=at.phase.masked_fill(misled, Phase.EXPLORING))
         at = entering(self.reduced, seed_index, at, anew)
-        settled = leaving & ~refuted & ~self.evaluator.refused[seed_index]
+        at = self._with_record(seed_index, at)
+        # Gains that audits take back again, as on a very flat follower, would go on for ever.
+        futile = (at.epoch - at.record_epoch >= self.patience + FUTILE_EPOCHS) & ~restarting
+        settled = ((leaving & ~refuted) | futile) & ~self.evaluator.refused[seed_index]
         return replace(at, phase=at.phase.masked_fill(settled, Phase.SETTLED))
+
+    def _with_record(self, seed_index: Tensor, at: NestedState) -> NestedState:
+        """A clear gain sets a new record. So does a setback far too large for noise."""
+        top = at.incumbent
+        gain = (at.record - top.F) / self.reduced.resolution(seed_index, top.F)
+        new = (gain > RECORD_GAIN) | (gain < -SAME_BASIN) | ~top.feasible
+        record_epoch = torch.where(new, at.epoch, at.record_epoch)
+        return replace(at, record=torch.where(new, top.F, at.record), record_epoch=record_epoch)
 
     def _contracted(self, seed_index: Tensor, at: NestedState, stalls: Tensor) -> Tensor:
         """Whether a search that has stalled has also run out of places to look."""

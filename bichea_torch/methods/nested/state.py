@@ -12,9 +12,7 @@ from ...solvers.cma import Distribution
 from ..evolution.auditing import audit_best
 from ..reduced import Candidate, ReducedProblem
 from .adaptation import distribution_of
-from .exploration import (
-    agrees,
-)
+from .exploration import agrees
 from .restart import Restart
 
 
@@ -38,6 +36,8 @@ class NestedState(Rows):
     stalls: Tensor  # the epochs since the incumbent last moved
     gap: Tensor  # what the last audit found the follower could gain
     epoch: Tensor
+    record: Tensor  # the lowest F that an audit has let stand, and when
+    record_epoch: Tensor
 
 
 def is_agreed(reduced: ReducedProblem, seed_index: Tensor, at: NestedState) -> Tensor:

@@ -23,6 +23,11 @@ class SwarmFollower(ExternalFollower):
 
     def solve(self, seed_index: Tensor, x: Tensor) -> Tensor:
         """The best feasible point that the swarm has met, or else the least infeasible."""
+        rows = max(1, self.evaluator.chunk // self.size)
+        parts = zip(seed_index.split(rows), x.split(rows), strict=True)
+        return torch.cat([self._swarmed(*part) for part in parts])
+
+    def _swarmed(self, seed_index: Tensor, x: Tensor) -> Tensor:
         # Keyed by the digits of x, so that the solver needs no count of its calls.
         digits = x.double().contiguous().view(torch.int64).sum(1)
         streams, box = self.task.streams.at("swarm").rows(seed_index).at(digits), self.box

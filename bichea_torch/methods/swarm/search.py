@@ -29,7 +29,7 @@ def stages(task: Task, settings: Swarm) -> list[Stage[Any]]:
 
 
 class SwarmSearch(Stage[SwarmState]):
-    state_type = SwarmState
+    state_type, resumes = SwarmState, False
 
     def __init__(self, task: Task, settings: Swarm) -> None:
         super().__init__(task)

@@ -18,6 +18,7 @@ from .quadratic import Origin, Quadratic
 TRUSTED_GAIN = (0.4, 1.1)
 # The multiples that are tried below that range, and above it; 3 is exact for a quartic.
 MULTIPLES = ((0.5, 0.15, 0.02), (2.0, 3.0, 16.0))
+VANISHING = 0.3  # of its value, that a step promises to remove
 # With constraints the path gets a second-order correction, so the whole step is tried again.
 CORRECTED_MULTIPLES = ((1.0, 0.4, 0.1, 0.02), (1.0, 2.0, 3.0, 16.0))
 
@@ -29,6 +30,7 @@ class Taken(NamedTuple):
     gain: Tensor  # of the merit
     rounding: Tensor  # the merit's
     infeasibility: Tensor | None  # the constraints' part of the merit, before the step
+    magnitude: Tensor  # beside which a gain may be negligible
 
 
 def line_search(
@@ -56,7 +58,9 @@ def line_search(
     slope = model.gradient.add(times(convex, step), alpha=0.5)
     predicted = slope.mul_(step).sum(1).mul_(model.size).neg_()
     before, after, infeasibility = at.values.select(1, 0), values.select(1, 0), None
-    rounding = forgiven = model.rounding.select(1, 0).add(at.magnitude, alpha=program.noise)
+    # A value that falls to zero, as in a quartic valley, is no noise however small it is.
+    magnitude = at.magnitude * (program.inexact | (predicted <= VANISHING * before.abs()))
+    rounding = forgiven = model.rounding.select(1, 0).add(magnitude, alpha=program.noise)
     if m:
         missed, missing = (violations(v.narrow(1, 1, m), at.equality) for v in (at.values, values))
         give = (2.0 * model.rounding[:, 1:]).add_(model.norms, alpha=program.precision.softness)
@@ -97,7 +101,7 @@ def line_search(
             factor.index_copy_(0, rows, factors[wins, best, 0])
             values = values.index_copy(0, rows, tried[wins, best])
             gain.index_copy_(0, rows, gained[wins] + rounding[rows])
-    return Taken(z, values, factor, gain - rounding, rounding, infeasibility)
+    return Taken(z, values, factor, gain - rounding, rounding, infeasibility, magnitude)
 
 
 def second_order_correction(
@@ -115,11 +119,18 @@ def second_order_correction(
     constraint_jacobian = constraint_jacobian.mul_(active.unsqueeze(2)).masked_fill_(
         working[:, None, :n] != 0.0, 0
     )
-    gram = torch.bmm(constraint_jacobian, constraint_jacobian.mT)
-    gram.diagonal(0, 1, 2).add_(program.precision.step)
-    correction = combined(
-        torch.linalg.solve_ex(gram, error * active)[0], constraint_jacobian
-    ).neg_()
+    correction = _shortest(constraint_jacobian, error * active, program.precision.step).neg_()
     # A correction longer than the step comes from a jump, not from curvature.
     modest = vector_norm(correction, dim=1, keepdim=True) < vector_norm(step, dim=1, keepdim=True)
     return correction.mul_(own(model.scale)).masked_fill_(~modest, 0)
+
+
+def _shortest(matrix: Tensor, target: Tensor, ridge: float) -> Tensor:
+    """The least-squares solution [b, n] of least norm, by the smaller of the two Gram matrices."""
+    is_wide = matrix.shape[1] <= 4 * matrix.shape[2]
+    gram = torch.bmm(matrix, matrix.mT) if is_wide else torch.bmm(matrix.mT, matrix)
+    gram.diagonal(0, 1, 2).add_(ridge)
+    solution: Tensor = torch.linalg.solve_ex(gram, target if is_wide else combined(target, matrix))[
+        0
+    ]
+    return combined(solution, matrix) if is_wide else solution

@@ -14,10 +14,10 @@ from torch.linalg import vector_norm
 from ...core.rows import Rows, indices
 from ..algebra import combined
 from ..program import Forecast, Program
-from ..qp import QpSolution, solve_qp
+from ..qp import MOST_CONSTRAINTS, QpSolution, solve_qp
 from ..status import Status
 from .curvature import convexify, is_flat
-from .differences import Evaluate, Stencil
+from .differences import Derivatives, Evaluate, Stencil
 from .line_search import line_search
 from .quadratic import Origin, Quadratic, quadratic
 
@@ -26,6 +26,7 @@ PATIENCE = 3.0  # accepted steps that gain next to nothing, before a row stops
 CONFLICT = 1e4
 CRAWL = 0.05  # an inexact search holds so small a part of a step to be a failure
 SADDLE_STEP = 0.02  # of the box
+SHRINKINGS = 2  # of a leader's stencil that reaches past the edge of the responses
 LAG = 2.0  # steps in a row that do not close the distance to a race's best, before a row stops
 # The entries of the rows' matrices that are held at once.
 MATRIX_ELEMENTS = 2**22
@@ -42,7 +43,7 @@ class WarmStart(Rows):
     @staticmethod
     def blank(z: Tensor, constraints: int) -> "WarmStart":
         count, n = z.shape
-        off_diagonal = z.new_zeros(1, n, n).expand(count, n, n)
+        off_diagonal = z.new_zeros(1, 1, 1).expand(count, n, n)
         return WarmStart(z.new_zeros(count, constraints), off_diagonal, torch.zeros_like(z))
 
 
@@ -96,6 +97,7 @@ class _ModelledEnding(_Ending):
     constraint_jacobian: Tensor
     multiplier_scale: Tensor
     hessian_noise: Tensor
+    slight: Tensor  # no slope across the box adds up to more than a tie
 
 
 def minimize(
@@ -142,7 +144,8 @@ def minimize(
 
 def _in_parts(program: Program, rows: _Iterate) -> list[_Iterate]:
     """As many rows at a time as memory allows; those that race each other stay together."""
-    count, limit = len(rows.row), max(1, MATRIX_ELEMENTS // rows.working.shape[1] ** 2)
+    count, size = rows.working.shape
+    limit = max(1, MATRIX_ELEMENTS // (size * min(size, MOST_CONSTRAINTS + 5 * rows.z.shape[1])))
     if count <= limit:
         return [rows]
     starts = list(range(0, count, limit))
@@ -169,7 +172,8 @@ class _Solver:
             ending = _Ending(*state)
             if self.program.tests_flatness:
                 state += [at.working, model.gradient, model.hessian, model.constraint_jacobian]
-                state += [model.multiplier_scale, model.hessian_noise]
+                slight = model.size < self.precision.tie * at.magnitude
+                state += [model.multiplier_scale, model.hessian_noise, slight]
                 ending = _ModelledEnding(*state)
             endings.append(ending.rows(indices(done)) if len(going) else ending)
             if not len(going):
@@ -199,11 +203,23 @@ class _Solver:
     def _iterate(self, at: _Iterate) -> tuple[_Iterate, Tensor, Tensor, Quadratic]:
         """The next iterate, which rows are done, which of those converged, and the model."""
         stencil, precision, warm_start = self.stencil, self.precision, at.warm_start
-        length = stencil.length(at.z, warm_start.reach)
+        length = natural = stencil.length(at.z, warm_start.reach)
         evaluate = self._evaluator(at, at.sensitivities, near=True)
         found = stencil.measure(
             evaluate, at.z, at.values, warm_start.multipliers, length, warm_start.off_diagonal
         )
+        for _ in range(SHRINKINGS * self.program.inexact):
+            if not len(rows := indices(found.broken)):
+                break
+            length = length.index_copy(0, rows, length[rows] / 30)
+            own, start = at.rows(rows), warm_start.rows(rows)
+            evaluate = self._evaluator(own, own.sensitivities, near=True)
+            again = stencil.measure(
+                evaluate, own.z, own.values, start.multipliers, length[rows], start.off_diagonal
+            )
+            found = Derivatives(
+                *(a.index_copy(0, rows, b) for a, b in zip(found, again, strict=True))
+            )
         point = Origin(at.z, at.values, at.equality, at.magnitude)
         model = quadratic(self.program, point, found, warm_start.multipliers)
         qp, convex, curvature_tried = self._direction(at, model)
@@ -225,7 +241,7 @@ class _Solver:
         done = converged | (size < 1e-3 * precision.step)
         inexact = self.program.inexact
         ftol = (precision.resolution if inexact else precision.tie) / 10
-        no_gain = taken.gain <= taken.rounding.add(at.magnitude, alpha=ftol)
+        no_gain = taken.gain <= taken.rounding.add(taken.magnitude, alpha=ftol)
         if inexact:
             stalls = at.stalls + (no_gain | (taken.factor < CRAWL))
         else:
@@ -234,7 +250,7 @@ class _Solver:
         if conflict is not None and taken.infeasibility is not None:  # no step comes closer
             done |= conflict & (taken.gain < 0.02 * taken.infeasibility)
         # Derivatives from a difference step that was lost in rounding prove nothing.
-        blind = (model.reach.minimum(stencil.longest) > 30.0 * length).any(1)
+        blind = (model.reach.minimum(stencil.longest) > 30.0 * natural).any(1)
         growth = (8.0 * taken.factor).masked_fill_(~moved, 1 / 128)
         radius = share.minimum(at.radius).mul_(growth).add_(blind).clamp_min_(precision.eps)
         moved, lag = moved.unsqueeze(1), at.lag
@@ -313,6 +329,6 @@ class _Solver:
             )
         pressed = (at.working != 0.0) & (lagrangian_gradient.abs() > 100 * self.precision.tie)
         pressed[:, self.stencil.size :] |= self.program.equality[at.row]
-        return is_flat(
+        return at.slight | is_flat(
             at.hessian, at.constraint_jacobian, pressed, at.hessian_noise, self.precision.flatness
         )

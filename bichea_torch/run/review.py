@@ -1,0 +1,141 @@
+"""The final check of a batch's answers. What it refutes goes back to a search."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.rows import Rows, indices
+from ..follower.check import Verdict, check, unchecked
+from ..follower.choice import as_for_search
+from ..methods.gradient.search import GradientSearch
+from ..methods.gradient.settings import Gradient
+from ..methods.nearby import better_nearby
+from ..methods.nested.search import NestedSearch
+from ..methods.nested.settings import Nested
+from ..methods.reduced import ReducedProblem, Standing
+from ..methods.stage import Answer, Points, Stage
+from ..problem.evaluator import Evaluator, Overdue
+from ..problem.task import Task
+from .budget import Clock, search_cap
+
+RESUMPTIONS = 2
+MOST_EPOCHS, MOST_ITERATIONS = 40, 300  # of a resumed search
+
+
+@dataclass(frozen=True)
+class Reviewed(Rows):
+    answer: Answer
+    verdict: Verdict
+    nearby_gain: Tensor  # of a clearly better x nearby; 0 if none was found
+    better_x: Tensor  # that x and its response; or else the answer's x, and the best y
+    better_y: Tensor
+    cut: Tensor  # a budget or an interrupt stopped the check
+    at_open_end: Tensor
+    reached_further: Tensor  # beyond our first stand-in for an open bound
+    resumed: Tensor
+
+
+class Review(NamedTuple):
+    clock: Clock
+    cap: int | None  # on each seed's evaluations, all told
+    bound: float
+    checks_leader: bool
+    resumes: bool
+
+    def of(self, task: Task, answer: Answer, attempt: int = 0) -> tuple[Reviewed, bool]:
+        """Also whether a budget had no say in it. The task's counts include what this takes."""
+        found = self._examined(task, answer, attempt)
+        is_final = not found.cut.any()
+        if not self.resumes or attempt == RESUMPTIONS:
+            return found, is_final
+        verdict, eligible = found.verdict, answer.settled & ~found.cut
+        refuted = (verdict.gap > self.allowed_gap(task, verdict)) | verdict.against_stance
+        refuted = (refuted | (found.nearby_gain > 0)) & ~found.at_open_end
+        held = found.at_open_end & ~(verdict.unbounded & verdict.proved)
+        held &= ~self.reaches_bound(task, verdict.F)
+        for further, wanted in ((False, refuted), (True, held)):
+            if not len(rows := indices(wanted & eligible)):
+                continue
+            own, before = task.of_seeds(rows, further), found.rows(rows)
+            again, was_free = self._resumed(own, before, attempt)
+            after, free = self.of(own, again, attempt + 1)
+            task.evaluator.counts[:, rows] = own.evaluator.counts
+            after = replace(
+                after, resumed=rows >= 0, reached_further=after.reached_further | further
+            )
+            kept = again.settled & ~after.cut & (again.standing <= before.answer.standing)
+            found, is_final = (
+                found.put(rows, after.where(kept, before)),
+                is_final and was_free and free,
+            )
+        return found, is_final
+
+    def allowed_gap(self, task: Task, verdict: Verdict) -> Tensor:
+        return task.tol * verdict.scale + 16 * task.model.precision.eps * verdict.f.abs()
+
+    def reaches_bound(self, task: Task, F: Tensor) -> Tensor:
+        return self.bound >= F - task.tol * F.abs().clamp_max(1)
+
+    def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
+        must_stop, deadline = self.clock.check_deadline()
+        evaluator = Evaluator(task.model, task.evaluator.counts, self.cap, must_stop)
+        evaluator.deadline, streams = deadline, task.streams.at("final check").at(attempt)
+        try:
+            evaluator.heed_deadline()
+            return self._checked(replace(task, evaluator=evaluator, streams=streams), answer)
+        except Overdue:
+            unknown = answer.F.new_full((len(answer.F), task.model.follower.constraints), torch.nan)
+            with task.model.mode(False):
+                verdict = unchecked(task, answer.x, answer.y, unknown)
+            verdict, no = replace(verdict, multipliers=unknown), task.seed_index < 0
+            return Reviewed(answer, verdict, 0 * answer.F, answer.x, answer.y, ~no, no, no, no)
+
+    def _checked(self, task: Task, answer: Answer) -> Reviewed:
+        model, evaluator, streams = task.model, task.evaluator, task.streams
+        verdict, chosen, solver = check(task, answer.x, answer.y)
+        x, y, gain = answer.x, verdict.response, torch.zeros_like(verdict.F)
+        sound = answer.settled & (answer.standing == Standing.FEASIBLE) & chosen.finished
+        sound &= (verdict.gap <= self.allowed_gap(task, verdict)) & ~verdict.against_stance
+        sound &= verdict.conclusive & ~self.reaches_bound(task, verdict.F)
+        if self.checks_leader and len(rows := indices(sound)):
+            with model.mode(solver.uses_autograd):
+                reduced, F = ReducedProblem(as_for_search(solver)), verdict.F[rows]
+                here = reduced.candidate(x[rows], chosen.rows(rows))
+                better, top = better_nearby(reduced, rows, here, F, streams.rows(rows))
+            rows, top = rows[better], top[better]
+            x, y = x.index_copy(0, rows, top.x), y.index_copy(0, rows, top.y)
+            gain = gain.index_copy(0, rows, F[better] - top.F)
+        at_open_end = model.leader.box.at_open_end(answer.x)
+        at_open_end |= model.follower.box.at_open_end(answer.y)
+        no = task.seed_index < 0
+        return Reviewed(answer, verdict, gain, x, y, evaluator.refused, at_open_end, no, no)
+
+    def _resumed(self, task: Task, found: Reviewed, attempt: int) -> tuple[Answer, bool]:
+        """A fresh search from what the check has found; and whether no budget has cut it short."""
+        evaluator = task.evaluator
+        evaluator.must_stop, evaluator.deadline = (
+            self.clock.search_must_stop,
+            self.clock.search_deadline,
+        )
+        task = replace(task, streams=task.streams.at("resumed").at(attempt))
+        stage: Stage[Any] = (
+            NestedSearch(task, Nested(max_iterations=MOST_EPOCHS))
+            if task.structure.gradient_obstacle
+            else GradientSearch(task, Gradient(max_iterations=MOST_ITERATIONS))
+        )
+        evaluator.cap = search_cap(self.cap, task.model.ny)
+        y = task.model.follower.box.clip(found.better_y)
+        assert stage.follower is not None
+        answer = replace(found.answer, settled=task.seed_index < 0)
+        with task.model.mode(stage.uses_autograd), suppress(Overdue):
+            stage.follower.remember(y)
+            state = stage.init(Points(found.better_x, y)[:, None])
+            for index in range(stage.steps):
+                if evaluator.stops() or stage.next_step(state, index) > index:
+                    break
+                state, _ = stage.step(state, index)
+            answer = stage.answer(state)
+        return answer.map(torch.clone), not evaluator.has_refused
