@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .problem.definition import Level as Level
     from .problem.definition import Optimum as Optimum
     from .problem.definition import Problem as Problem
+    from .problem.weights import Weights as Weights
     from .results.result import Result as Result
     from .run.solve import solve as solve
     from .run.verify import verify as verify
@@ -24,6 +25,7 @@ _HOMES = {
     "Problem": ".problem.definition",
     "ProblemError": ".core.errors",
     "Result": ".results.result",
+    "Weights": ".problem.weights",
     "get_problem": ".suites.loading",
     "solve": ".run.solve",
     "verify": ".run.verify",

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import bichea_torch as bt
-from bichea_torch.problem.model import build_model
+from bichea_torch.problem.building import build_model
 from bichea_torch.results.result import dumps
 
 ROOT = Path(__file__).parents[1]

@@ -65,6 +65,7 @@ def test_the_public_names():
         "Problem",
         "ProblemError",
         "Result",
+        "Weights",
         "get_problem",
         "solve",
         "verify",

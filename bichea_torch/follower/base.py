@@ -53,6 +53,7 @@ class Start(NamedTuple):
     y: Tensor  # [B, ny]: a response nearby
     guess: Tensor | None = None  # [B, ny]: a prediction, taken where it is better than y
     multipliers: Tensor | None = None  # [B, m]: those of y; NaN where unknown
+    gap: Tensor | None = None  # [B]: for a solver that smooths, the duality gap at which to stop
 
 
 @dataclass(frozen=True)
@@ -125,9 +126,8 @@ class FollowerSolver(ABC, Generic[M]):
     """Its only state is `memory`, which it replaces and never changes in place."""
 
     uses_autograd = False
-    ties_are_exact = (
-        False  # the stance is met over all ties, and not only those that a search found
-    )
+    smooths = False  # its derivatives can be those of a response with the kinks rounded off
+    ties_are_exact = False  # the stance is met over all ties, and not only those that were found
 
     def __init__(self, task: Task) -> None:
         self.task, self.evaluator, self.model = task, task.evaluator, task.model

@@ -31,6 +31,7 @@ class Verdict(Rows):
     follower_feasible: Tensor
     gap: Tensor  # NaN if no feasible response was found
     scale: Tensor  # of f, for the gap's tolerance
+    objectives: Tensor  # [S, followers], if there are several: each in the user's own sign
     response: Tensor  # the best y found; among ties, the stance's
     against_stance: Tensor  # y ties with a response that the stance clearly prefers
     multipliers: Tensor  # of the given y
@@ -51,6 +52,43 @@ class Checked(NamedTuple):
 
 def check(task: Task, x: Tensor, y: Tensor, effort: float = 1) -> Checked:
     """Judge one point for each seed. The task's streams must not be those that found it."""
+    checked = _as_one(task, x, y, effort)
+    if not task.model.players:
+        return checked
+    return checked._replace(verdict=_by_players(task, x, y, effort, checked.verdict))
+
+
+def _by_players(task: Task, x: Tensor, y: Tensor, effort: float, joint: Verdict) -> Verdict:
+    """The gap is the most that any follower could gain alone, and each is held to its own scale."""
+    model = task.model
+    verdicts: list[Verdict] = []
+    given = model.box.confine(torch.cat([x, y], 1))
+    for player, structure in zip(model.players, task.structure.players, strict=True):
+        with task.evaluator.lent_to(player.alone):
+            streams = task.streams.at(len(verdicts))
+            own = replace(task, structure=structure, streams=streams, pessimistic=False)
+            verdicts.append(_as_one(own, given, y[:, player.part], effort).verdict)
+    gaps, scales, values, proved, conclusive, unbounded = (
+        torch.stack([getattr(own, name) for own in verdicts], 1)
+        for name in ("gap", "scale", "f", "proved", "conclusive", "unbounded")
+    )
+    excess = (gaps - 16 * model.precision.eps * values.abs()).relu() / scales
+    gap, better = gaps.amax(1), torch.cat([own.response for own in verdicts], 1)
+    return replace(
+        joint,
+        gap=gap,
+        scale=torch.where(
+            excess.amax(1) > 0, gap / excess.amax(1), scales.amax(1).maximum(gap / task.tol)
+        ),
+        objectives=values * values.new_tensor([own.level.sign for own in model.players]),
+        response=select(joint.against_stance, joint.response, better),
+        proved=proved.all(1),
+        conclusive=conclusive.all(1),
+        unbounded=unbounded.any(1),
+    )
+
+
+def _as_one(task: Task, x: Tensor, y: Tensor, effort: float) -> Checked:
     model, solver = task.model, for_check(task)
     with model.mode(solver.uses_autograd):
         if task.evaluator.cap is not None:  # the points' own values are due whatever the budget
@@ -92,7 +130,10 @@ def _leak(solver: FollowerSolver[Any], x: Tensor, best: Solution) -> Tensor:
     if not level.constraints:
         return torch.zeros_like(best.f)
     values = solver.evaluator.follower(solver.task.seed_index, x[:, None], best.y[:, None])[:, 0]
-    missed = level.violations(values[:, 1:]).relu().minimum(solver.feasibility.tolerance)
+    rounding = 16 * solver.precision.eps * solver.feasibility.sizes
+    missed = (
+        (level.violations(values[:, 1:]) + rounding).relu().minimum(solver.feasibility.tolerance)
+    )
     priced = 2 * (missed * best.multipliers.abs().nan_to_num(0)).sum(1)
     # Constraints that only touch have no multipliers, and give way by the violation's root.
     root = (missed / solver.feasibility.sizes.clamp_max(1)).amax(1).sqrt()
@@ -127,7 +168,12 @@ def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) 
         take(y, place), take(values, place), 0 * found.status, found.multipliers, found.flat
     )
     margin = solver.task.tol * scale_of(found.f, solver.memory.spreads.f)
-    better = other.finished & (other.f + margin < found.f) & (own.evidence != Evidence.PROVED)
+    better = (
+        other.finished
+        & (other.f + margin < found.f)
+        & (not solver.model.is_game)
+        & (own.evidence != Evidence.PROVED)
+    )
     return replace(own, best=other.where(better, found))
 
 
@@ -163,6 +209,7 @@ def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
         met[1],
         unknown,
         unknown,
+        y.new_full((len(y), len(model.players)), torch.nan),
         y,
         seed_index < 0,
         unknown,

@@ -11,6 +11,8 @@ from ..problem.task import Task
 from .assisted import AssistedFollower
 from .base import FollowerSolver
 from .external import ExternalFollower, UserFollower
+from .game.solver import GameFollower
+from .interior.solver import InteriorFollower
 from .newton.solver import NewtonFollower
 from .sqp.local import NEIGHBOURS
 from .sqp.solver import SqpFollower
@@ -35,19 +37,36 @@ def searches_exactly(model: Model, structure: Structure) -> bool:
 
 def for_search(task: Task, preferred: Callable[[Task], FollowerSolver[Any]]) -> FollowerSolver[Any]:
     """The solver that a method prefers, unless the user's own or an exact one serves better."""
-    solver = preferred(task)
+    solver, structure = preferred(task), task.structure
+    is_external = isinstance(solver, ExternalFollower)
     if task.model.solver:
         return UserFollower(solver.helper if isinstance(solver, ExternalFollower) else solver)
-    if isinstance(solver, ExternalFollower) or not searches_exactly(task.model, task.structure):
-        return solver
-    return _exact(solver)
+    if task.model.is_game and not is_external:
+        return GameFollower(task, _local)
+    if structure.blocks is not None and not is_external and not _pivots(task):
+        return InteriorFollower(task)
+    return solver if is_external or not searches_exactly(task.model, structure) else _exact(solver)
 
 
 def for_check(task: Task) -> FollowerSolver[Any]:
     """A fresh solver that suits the follower's problem, whichever method has run."""
-    return _exact(
-        NewtonFollower(task) if task.structure.follower_by_gradient else SqpFollower(task)
+    return GameFollower(task, _local) if task.model.is_game else _exact(_local(task))
+
+
+def _pivots(task: Task) -> bool:
+    """Whether the exact method is likely to follow, which wants HiGHS's exact active sets."""
+    is_quadratic = task.structure.reading.polynomials is not None
+    return (
+        is_quadratic
+        and task.model.device.type == "cpu"
+        and searches_exactly(task.model, task.structure)
     )
+
+
+def _local(task: Task) -> FollowerSolver[Any]:
+    if task.structure.blocks is not None:
+        return InteriorFollower(task)
+    return NewtonFollower(task) if task.structure.follower_by_gradient else SqpFollower(task)
 
 
 def _exact(helper: FollowerSolver[Any]) -> FollowerSolver[Any]:

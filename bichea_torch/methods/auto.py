@@ -38,11 +38,19 @@ def choose(model: Model, structure: Structure, pessimistic: bool) -> Choice:
     if has_vertices(model, structure, pessimistic):
         method, reason = BRIEF, f"{size}, and the optimum is a vertex"
     elif not obstacle:
-        method, reason = LARGE, f"{size}, and autograd matches finite differences"
+        method = (
+            LARGE
+            if structure.large
+            else replace(SMALL, population=int(__import__("os").environ.get("N", 20)))
+        )
+        reason = f"{size}, and autograd matches finite differences"
     elif structure.large:
         method, reason = replace(SMALL, directions=2), f"{size} are many, but {obstacle}"
     form, hindrance = structure.reading.follower, _hindrance(model, structure)
     reason += f". The follower is {KINDS[form.kind]}" if form else ""
+    if structure.blocks is not None and not form:
+        kind = "convex" if structure.convex else "constrained"
+        reason += f". The follower is {kind}{', with kinks' * bool(structure.kinks)}"
     if hindrance:
         return Choice(method, f"{reason}. The exact method does not apply: {hindrance}")
     return Choice(

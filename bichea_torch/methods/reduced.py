@@ -129,7 +129,7 @@ class ReducedProblem:
     ) -> Candidate:
         """Candidates [B, K] for x [B, K, nx]. The start's tensors are [B, K, ...] too."""
         shape, x = x.shape[:2], x.flatten(0, 1)
-        y, guess, multipliers = start
+        y, guess, multipliers, _ = start
         start = Start(y.flatten(0, 1), _flattened(guess), _flattened(multipliers))
         response = self.follower.respond(seed_index.repeat_interleave(shape[1]), x, start, effort)
         return self.candidate(x, response).unflatten(*shape)

@@ -82,13 +82,15 @@ class Problem:
     """A leader, who chooses x, and a follower, who answers with y.
 
     Attributes:
+        follower: One `Level`, or a list of them. Then y is their variables joined in order. Each
+            one's functions see all of y, and the response is a Nash equilibrium.
         name: A label for logs and reports.
         vectorized: False if the functions take one point, as two 1-D NumPy arrays.
         known_optimum: Used for error curves and reports only.
     """
 
     leader: Level
-    follower: Level
+    follower: Level | Sequence[Level]
     _: KW_ONLY
     name: str | None = None
     vectorized: bool = True
@@ -97,23 +99,30 @@ class Problem:
     def __post_init__(self) -> None:
         expected = {
             "leader": (Level, "a Level"),
-            "follower": (Level, "a Level"),
             "name": (str | None, "a string"),
             "known_optimum": (Optimum | None, "an Optimum, as Optimum(F=0)"),
         }
         for field, (kind, description) in expected.items():
             if not isinstance(getattr(self, field), kind):
                 raise ProblemError(f"{field} must be {description}; got {getattr(self, field)!r}.")
+        if isinstance(self.follower, list | tuple):
+            object.__setattr__(self, "follower", tuple(self.follower))
+        followers = self.follower if isinstance(self.follower, tuple) else (self.follower,)
+        if not followers or not all(isinstance(own, Level) for own in followers):
+            raise ProblemError(
+                f"follower must be a Level, or a list of them; got {self.follower!r:.200}."
+            )
+        if isinstance(self.follower, tuple) and any(own.solver for own in followers):
+            raise ProblemError("solver= is for a single follower, and not for one of several.")
         check_flag("vectorized", self.vectorized)
         if self.leader.solver is not None:
             raise ProblemError(
                 "solver= belongs to the follower's Level; the leader cannot have one."
             )
-        if self.follower.duals:
+        if any(own.duals for own in followers):
             raise ProblemError("duals=True belongs to the leader's Level, which then reads them.")
-        if (
-            self.leader.duals
-            and read_bounds(self.follower.bounds, self.follower.integer).integer.any()
+        if self.leader.duals and any(
+            read_bounds(own.bounds, own.integer).integer.any() for own in followers
         ):
             raise ProblemError("The leader has duals=True, but an integer follower has no duals.")
 

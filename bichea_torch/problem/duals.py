@@ -18,14 +18,21 @@ class Duals(NamedTuple):
     eq: Any
 
 
-def as_duals(multipliers: Any, kinds: list[int], sign: int) -> Duals:
-    """From the multipliers [..., m] of min f under constraints ≥ 0, which are sorted by kind."""
+def as_duals(multipliers: Any, kinds: list[int], factors: list[float]) -> Duals:
+    """From the multipliers [..., m] of min f under constraints ≥ 0, which are sorted by kind.
+
+    The factors turn the derivative of that f into the derivative of its own follower's objective.
+    """
+    is_tensor = isinstance(multipliers, Tensor)
+    multipliers = multipliers * (
+        multipliers.new_tensor(factors) if is_tensor else np.array(factors)
+    )
     ends = np.cumsum([0, *(kinds.count(at) for at in range(len(KINDS)))]).tolist()
     ge, le, eq = (multipliers[..., ends[at] : ends[at + 1]] for at in range(len(KINDS)))
-    return Duals(sign * ge + 0.0, -sign * le + 0.0, sign * eq + 0.0)
+    return Duals(ge + 0.0, 0.0 - le, eq + 0.0)
 
 
-def reading_duals(function: Function, ny: int, kinds: list[int], sign: int) -> Function:
+def reading_duals(function: Function, ny: int, kinds: list[int], factors: list[float]) -> Function:
     """A function of x and of y with the multipliers behind it.
 
     Where y is no response, as in the published sectors, there are none, and each counts as 1.
@@ -36,7 +43,7 @@ def reading_duals(function: Function, ny: int, kinds: list[int], sign: int) -> F
         if multipliers.shape != shape:
             ones = joined.new_ones if isinstance(joined, Tensor) else np.ones
             multipliers = ones(shape)
-        return function(x, joined[..., :ny], as_duals(multipliers, kinds, sign))
+        return function(x, joined[..., :ny], as_duals(multipliers, kinds, factors))
 
     return own
 

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -15,6 +16,10 @@ CHUNK = {"cpu": 2**20, "cuda": 2**25}
 POINTWISE_CHUNK = 128
 SOLVER_CHUNK = 256  # points; a user's solver often loops over them
 WINDING_UP = 0.15  # seconds after a deadline, for which work in progress may go on
+
+
+class Refused(Exception):
+    """A cap or a stop has ended the work of some seeds."""
 
 
 class Overdue(Exception):
@@ -121,7 +126,31 @@ class Evaluator:
 
     def count(self, level: LevelModel, seed_index: Tensor, points: int) -> None:
         row = self.counts[int(level is self.model.follower)]
-        row.index_add_(0, seed_index, torch.full_like(seed_index, points))
+        row.index_add_(0, seed_index, torch.full_like(seed_index, points * level.is_counted))
+
+    def charge(self, level: LevelModel, seed_index: Tensor, points: int) -> None:
+        """For a solver that calls the functions itself, with so many points for each row.
+
+        Raises:
+            Refused: If any of these seeds may not have them.
+        """
+        self.heed_deadline()
+        if self.cap is not None:
+            cost = torch.bincount(seed_index, minlength=len(self.refused)) * points
+            self.refused = self.refused | ((cost > 0) & (self.counts.sum(0) + cost > self.cap))
+        if self.stops() or self.refused[seed_index].any():
+            self.has_refused = True
+            raise Refused
+        self.count(level, seed_index, points)
+
+    @contextmanager
+    def lent_to(self, model: Model) -> Iterator[None]:
+        """For one of several followers, whose evaluations count towards the same limits."""
+        own, self.model = self.model, model
+        try:
+            yield
+        finally:
+            self.model = own
 
     def stops(self) -> bool:
         """Whether the run must stop. All seeds are refused from then on."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.autograd import derivative
+from ..core.autograd import derivative, finite_derivative
 from ..core.streams import Streams
 from .box import Box
 from .model import LevelModel, Model
@@ -48,9 +48,9 @@ def _disagreements(
         weights = torch.zeros_like(centre, requires_grad=True)
         # Differentiating a gradient by its weights gives every value's derivative at once,
         # and shows that second derivatives exist.
-        pulled = derivative(centre, leaf, along=weights, again=True)[0]
-        claimed = derivative(pulled, weights, along=direction)[0]
-        derivative(derivative(centre, leaf, again=True)[0], leaf, along=direction)
+        pulled = derivative(centre, leaf, along=weights, again=True)
+        claimed = finite_derivative(pulled, weights, along=direction)
+        derivative(derivative(centre, leaf, again=True), leaf, along=direction)
     with torch.no_grad():
         ahead, behind = values(box.clip(point + direction)), values(box.clip(point - direction))
         measured = (ahead - behind) / 2

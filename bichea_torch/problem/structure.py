@@ -1,27 +1,38 @@
 """What is known of a problem before any search, and decides which solvers suit it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from . import gradient_check
 from .model import LevelModel, Model
-from .reading.forms import Reading, read
+from .reading import blocks, convexity, kinks
+from .reading.degrees import highest, stays_in_torch
+from .reading.forms import TRACED, Reading, read
 
 # With more variables than this at either level, finite differences are too dear.
 LARGE = 30
+# From so many in all, derivatives already pay where the follower is convex, or nearly so.
+MEDIUM = 25
+LEAST_KINKED = 4  # a smaller follower with kinks can afford CMA-ES, which also searches its ties
 # What a large problem without gradients may spend with no budget set: coordinates, for each seed.
 LARGE_EFFORT = 200_000_000
+# Beyond these, finding the blocks or factoring them takes longer than a matrix-free search.
+MOST_ENTRIES, MOST_WORK = 20_000_000, 3e9
 
 
-@dataclass(frozen=True)
+@dataclass
 class Structure:
     large: bool
     large_follower: bool
-    # Why autograd is not used at each level, or None if it may be.
-    leader_obstacle: str | None
-    follower_obstacle: str | None
     reading: Reading
-    costs: tuple[int, int]  # the points that all checks have taken at each level
+    costs: list[int]  # the points that all checks have taken at each level
+    # Why autograd is not used at each level, or None if it may be.
+    leader_obstacle: str | None = "it is small"
+    follower_obstacle: str | None = "it is small"
+    kinks: "kinks.Kinks" = field(default_factory=lambda: kinks.Kinks({}, 0))
+    convex: bool = False  # the follower's problem, at the x that were tried
+    blocks: "blocks.Blocks | None" = None  # if the follower suits the interior-point method
+    players: "list[Structure]" = field(default_factory=list)  # each of several followers, alone
 
     @property
     def gradient_obstacle(self) -> str | None:
@@ -29,26 +40,65 @@ class Structure:
 
     @property
     def follower_by_gradient(self) -> bool:
-        return self.large_follower and not self.follower_obstacle
+        return (self.large_follower or self.blocks is not None) and not self.follower_obstacle
 
     @staticmethod
-    def of(model: Model, needs_gradients: bool = False, allowance: float = math.inf) -> "Structure":
+    def of(
+        model: Model, needs_gradients: bool = False, allowance: float = math.inf, whole: bool = True
+    ) -> "Structure":
         """Reading the functions takes no more evaluations than the allowance."""
-        large = max(model.nx, model.ny) > LARGE
+        reading = read(model, allowance, whole)
+        costs = [model.check_cost + own for own in reading.costs]
+        large = max(model.nx * whole, model.ny) > LARGE
+        found = Structure(large, model.ny > LARGE, reading, costs)
+        left = allowance - sum(reading.costs) - 2 * gradient_check.COST
+        interior = found._suits_interior_point(model, left, whole)
+        if whole and (large or needs_gradients or interior):
+            found.leader_obstacle = found._examine(model, "leader", model.leader)
+        if large or needs_gradients or interior or model.is_game:
+            found.follower_obstacle = found._examine(model, "follower", model.follower)
+        if interior and not found.follower_obstacle:
+            found.costs[1] += blocks.POINTS * model.ny
+            own = blocks.find_blocks(model, found.kinks)
+            found.blocks = own if own.work <= MOST_WORK else None
+        for player in model.players:
+            found.players.append(
+                Structure.of(player.alone, False, left / len(model.players), False)
+            )
+            found.costs[1] += found.players[-1].costs[1]
+        return found
 
-        def examine(role: str, level: LevelModel) -> tuple[str | None, int]:
-            if not (large or needs_gradients):
-                return "it is small", 0
-            if level.box.has_integers:
-                return "it has integer variables", 0
-            return gradient_check.obstacle(model, role), gradient_check.COST * model.vectorized
+    def _examine(self, model: Model, role: str, level: LevelModel) -> str | None:
+        if level.box.has_integers:
+            return "it has integer variables"
+        self.costs[role == "follower"] += gradient_check.COST * model.vectorized
+        return gradient_check.obstacle(model, role)
 
-        leader, follower = examine("leader", model.leader), examine("follower", model.follower)
-        reading = read(model, allowance)
-        own = (
-            model.check_cost + a + b
-            for a, b in zip((leader[1], follower[1]), reading.costs, strict=True)
-        )
-        return Structure(
-            large, model.ny > LARGE, leader[0], follower[0], reading, (next(own), next(own))
-        )
+    def _suits_interior_point(self, model: Model, allowance: float, whole: bool) -> bool:
+        """Constraints and convex kinks do, unless SQP or a pivoting method is as good."""
+        level, degrees, form = model.follower, self.reading.degrees, self.reading.follower
+        surveys = kinks.POINTS + 2 * TRACED
+        readable = level.functions[-1].label in degrees and not level.box.has_integers
+        affordable = model.ny * (model.ny + level.constraints) <= MOST_ENTRIES
+        affordable &= blocks.POINTS * model.ny + surveys <= allowance
+        if not (readable and affordable) or model.is_game or model.leader.reads_duals:
+            return False
+        is_medium = model.nx * whole + model.ny >= MEDIUM
+        if (form and form.kind == "LP") or not (
+            is_medium or (model.ny >= LEAST_KINKED and not form)
+        ):
+            return False
+        at = model.trial_x[:TRACED], model.trial_y[:TRACED]
+        self.costs[1] += TRACED
+        if not stays_in_torch(level.blocks, *at):
+            return False
+        self.costs[1] += surveys - TRACED
+        try:
+            self.kinks = kinks.find_kinks(model)
+            self.convex = convexity.is_convex_program(level, *at)
+        except (RuntimeError, TypeError):  # the functions do work, but not under our eyes
+            return False
+        if self.kinks or self.large_follower:
+            return bool(self.kinks or level.constraints)
+        is_affine = highest(degrees[own.label] for own in level.functions[1:]).y <= 1
+        return is_medium and (self.convex or (is_affine and level.constraints > 0))

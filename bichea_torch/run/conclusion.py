@@ -48,11 +48,12 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     review = Review(clock, cap, bound.value, not stage.caveat, resumes)
     found, checked = review.of(own, answer)
     answer, verdict = found.answer, found.verdict
+    is_true = verdict.proved & (verdict.gap == 0) & verdict.leader_feasible & ~verdict.unbounded
     lowest, optimal = _bounded(
         plan,
         stage,
         verdict.F,
-        verdict.proved & (verdict.gap == 0) & verdict.leader_feasible,
+        is_true,
         bound.value,
     )
     columns = {
@@ -82,7 +83,7 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
         "x": answer.x,
         "y": answer.y,
         "F": verdict.F,
-        "f": verdict.f,
+        "f": verdict.objectives if model.players else verdict.f,
         "violation": verdict.violation,
         "follower_gap": verdict.gap,
         "bound": lowest,
@@ -95,7 +96,7 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     known = torch.tensor(best, device=model.device)[:, None]
     duals = model.follower.duals(torch.where(known, verdict.multipliers, torch.nan))
     proof = [judge.proof(*own) for own in zip(seeds, status, strict=True)]
-    F, f = (torch.where(answer.standing == 0, rows[name], torch.nan) for name in "Ff")
+    F, f = (torch.where(answer.standing == 0, own, torch.nan) for own in (verdict.F, verdict.f))
     step = {"F": F, "f": f, "best_F": F, "bound": lowest, "evaluations": counts.sum(0)}
     return Ending(
         rows, duals, status, message, proof, checked, step if found.resumed.any() else None

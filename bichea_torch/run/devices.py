@@ -9,8 +9,9 @@ import psutil
 import torch
 
 from ..core.errors import ProblemError
+from ..problem.building import build_model
 from ..problem.definition import Problem
-from ..problem.model import Model, build_model
+from ..problem.model import Model
 
 MEMORY_SHARE = 0.5  # of what is free; the rest is for the user's functions
 

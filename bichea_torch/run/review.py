@@ -1,8 +1,7 @@
 """The final check of a batch's answers. What it refutes goes back to a search."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,19 +9,15 @@ from torch import Tensor
 from ..core.rows import Rows, indices
 from ..follower.check import Verdict, check, unchecked
 from ..follower.choice import as_for_search
-from ..methods.gradient.search import GradientSearch
-from ..methods.gradient.settings import Gradient
 from ..methods.nearby import better_nearby
-from ..methods.nested.search import NestedSearch
-from ..methods.nested.settings import Nested
 from ..methods.reduced import ReducedProblem, Standing
-from ..methods.stage import Answer, Points, Stage
+from ..methods.resumption import resumed
+from ..methods.stage import Answer, Points
 from ..problem.evaluator import Evaluator, Overdue
 from ..problem.task import Task
 from .budget import Clock, search_cap
 
 RESUMPTIONS = 2
-MOST_EPOCHS, MOST_ITERATIONS = 40, 300  # of a resumed search
 
 
 @dataclass(frozen=True)
@@ -63,10 +58,13 @@ class Review(NamedTuple):
             again, was_free = self._resumed(own, before, attempt)
             after, free = self.of(own, again, attempt + 1)
             task.evaluator.counts[:, rows] = own.evaluator.counts
-            after = replace(
-                after, resumed=rows >= 0, reached_further=after.reached_further | further
+            after = replace(after, resumed=rows >= 0)
+            # A point at the widest edge is no better an answer, and its digits are worse.
+            endless = (after.at_open_end | ~after.verdict.follower_feasible) & further
+            before = replace(before, reached_further=endless & ~after.cut & again.settled)
+            kept = (
+                ~endless & again.settled & ~after.cut & (again.standing <= before.answer.standing)
             )
-            kept = again.settled & ~after.cut & (again.standing <= before.answer.standing)
             found, is_final = (
                 found.put(rows, after.where(kept, before)),
                 is_final and was_free and free,
@@ -120,22 +118,6 @@ class Review(NamedTuple):
             self.clock.search_must_stop,
             self.clock.search_deadline,
         )
-        task = replace(task, streams=task.streams.at("resumed").at(attempt))
-        stage: Stage[Any] = (
-            NestedSearch(task, Nested(max_iterations=MOST_EPOCHS))
-            if task.structure.gradient_obstacle
-            else GradientSearch(task, Gradient(max_iterations=MOST_ITERATIONS))
-        )
         evaluator.cap = search_cap(self.cap, task.model.ny)
-        y = task.model.follower.box.clip(found.better_y)
-        assert stage.follower is not None
-        answer = replace(found.answer, settled=task.seed_index < 0)
-        with task.model.mode(stage.uses_autograd), suppress(Overdue):
-            stage.follower.remember(y)
-            state = stage.init(Points(found.better_x, y)[:, None])
-            for index in range(stage.steps):
-                if evaluator.stops() or stage.next_step(state, index) > index:
-                    break
-                state, _ = stage.step(state, index)
-            answer = stage.answer(state)
-        return answer.map(torch.clone), not evaluator.has_refused
+        task = replace(task, streams=task.streams.at("resumed").at(attempt))
+        return resumed(task, Points(found.better_x, found.better_y)), not evaluator.has_refused

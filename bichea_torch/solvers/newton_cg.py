@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.autograd import derivative
+from ..core.autograd import derivative, finite_derivative
 from ..core.precision import Precision
 from ..core.rows import indices, select
 from ..core.streams import Streams
@@ -72,7 +72,7 @@ class Curvature:
 
     def __call__(self, vector: Tensor) -> Tensor:
         self.region.heed_deadline()
-        return derivative(self.gradient, self.z, along=vector)[0] * self.free
+        return finite_derivative(self.gradient, self.z, along=vector) * self.free
 
     def solve(
         self, target: Tensor, ridge: Tensor, share: float, floor: Tensor | float = 0
@@ -127,7 +127,7 @@ def newton_cg(
         with torch.enable_grad():
             leaf = here.clone().requires_grad_()
             value = objective(rows, leaf)
-            graph = derivative(value, leaf, again=True)[0]
+            graph = derivative(value, leaf, again=True)
         value, gradient = value.detach(), graph.detach().nan_to_num(0, 0, 0)
         size = value.abs() + magnitude[rows]
         free = region.free(here, gradient)

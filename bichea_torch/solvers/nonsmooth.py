@@ -6,7 +6,7 @@ from torch import Tensor
 from ..core.ranking import best, order, precedes
 from ..core.rows import indices, select, take
 from ..core.streams import Streams
-from ..problem.model import violations
+from ..problem.level import violations
 from .cma import Distribution, outside_penalty
 from .program import Program
 from .sqp.differences import Stencil, along_axes

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.precision import Precision
 from ..problem.box import Box
-from ..problem.model import violations
+from ..problem.level import violations
 from .layout import Layout
 
 

@@ -15,11 +15,13 @@ from bichea_torch.methods.evolution import generation, mates, population
 from bichea_torch.methods.nested import descent, exploration, restart, rounds, search, state
 from bichea_torch.solvers.program import Race
 from scripts.benchmarks import judging
+from scripts.benchmarks.borders import BORDERS
 from scripts.benchmarks.common import SMD, TP, header, load, row
 
 GROUPS = {
     "suites": [*TP, *SMD, "mirrlees"],
     "rotated": [f"rotated-SMD{number}" for number in (1, 2, 3, 5, 6, 7)],
+    "borders": list(BORDERS),
     "rugged": ["rastrigin-5", "rastrigin-5-aligned", "ackley-5", "griewank-5", "steps-5"],
 }
 PATIENCE = 15  # seconds, for one problem
@@ -81,6 +83,8 @@ SWITCHES = {
     "heats and finalists": _instead(exploration, "FINALISTS", 10**6),
     "racing": _instead(Race, "negligible_gain", lambda _, rows, values, __: 0 * values[:, 0]),
     "piecewise SQP": _instead(exploration, "_along_pieces", lambda *a: a[2]),
+    "the search for jumps": _instead(rounds, "at_jump", lambda *a: a[2].best()),
+    "the search along rays": _instead(rounds, "along_ray", lambda *a: a[2].best()),
     "crowding": _instead(exploration, "admit", _the_best),
     "the leader's CMA-ES": _instead(search, "cma_generation", lambda *a: a[2:4]),
     "the linear trend": _wrapped(population, "_trend", lambda own, *a: 0 * own(*a)),

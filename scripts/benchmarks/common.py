@@ -9,6 +9,7 @@ import torch
 import bichea_torch as bt
 from bichea_torch.report.tables import rough, shown
 from scripts.benchmarks import families
+from scripts.benchmarks.borders import BORDERS
 
 PROBLEMS = Path(__file__).resolve().parents[2] / "problems"
 TP = [f"TP{number}" for number in range(1, 11)]
@@ -17,6 +18,8 @@ SMD = [f"SMD{number}" for number in range(1, 13)]
 
 def load(name):
     """A built-in problem, one of a family, or a file in problems/ as "stackelberg:large"."""
+    if name in BORDERS:
+        return BORDERS[name]
     family, _, size = name.removesuffix("-aligned").partition("-")
     if family in families.LANDSCAPES:
         return families.rugged(family, int(size), rotated=not name.endswith("-aligned"))

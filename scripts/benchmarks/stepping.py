@@ -5,8 +5,8 @@ import torch
 from bichea_torch.core.streams import Streams
 from bichea_torch.methods.bichea.generation import Draws
 from bichea_torch.methods.bichea.search import SectorSearch
+from bichea_torch.problem.building import build_model
 from bichea_torch.problem.evaluator import Evaluator
-from bichea_torch.problem.model import build_model
 from bichea_torch.problem.structure import Structure
 from bichea_torch.problem.task import Task
 from scripts.benchmarks.plain_loop import TP1_BOUNDS, PlainLoop, tp1

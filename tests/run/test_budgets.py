@@ -102,7 +102,7 @@ def test_memory_is_flat_over_ten_times_the_generations_apart_from_the_history():
             storages = [
                 t.untyped_storage()
                 for t in gc.get_objects()
-                if type(t) is torch.Tensor and t.is_cpu
+                if type(t) is torch.Tensor and t.is_cpu and torch._C._has_storage(t)
             ]
             held[view.step] = sum({own.data_ptr(): own.nbytes() for own in storages}.values())
 

@@ -74,9 +74,9 @@ def test_nor_does_agreement_on_the_objectives(unit, offset):
     assert "1 of 2 seeds reach" in str(replace(result, F=result.F + unit * tensor([0, 0.1])))
 
 
-def test_an_answer_held_by_our_own_bound_is_no_success():
+def test_an_answer_beyond_our_own_bound_is_reached():
     problem = simple(f=lambda x, y: (first(y) - 5e4) ** 4, y=[(0, None)])
-    assert solve(problem).status == ["unverified"]
+    assert solve(problem).y.item() == pytest.approx(5e4)
     assert bt.verify(problem, [1], [5e4]).violation == 0
 
 

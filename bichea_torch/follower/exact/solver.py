@@ -145,10 +145,12 @@ class ExactFollower(AssistedFollower):
             blank = Optimum(Status.LIMIT, program.cost * 0, program.row_low * 0)
             found.append(self._optimum(program) if usable and not self.evaluator.stops() else blank)
             if usable and found[-1].status == Status.LIMIT and self.form.kind == "QP":
-                # HiGHS fails where the gradient vanishes. The duality gap may still prove `near`.
-                found[-1] = blank._replace(
-                    status=Status.CONVERGED, z=near[len(faces)].cpu().numpy()
-                )
+                # HiGHS fails at degenerate points. The duality gap may still prove `near`, by the
+                # multipliers of the linearized program.
+                slope, z = (own[len(faces)].cpu().numpy() for own in (at.gradient(near), near))
+                linear = self.highs.solve(program._replace(cost=slope, hessian=None))
+                known = linear if linear.status == Status.CONVERGED else blank
+                found[-1] = known._replace(status=Status.CONVERGED, z=z)
             faces.append(Faces(program, found[-1], TIE))
         status, y, multipliers = (
             torch.from_numpy(np.array(own)).to(x.device) for own in zip(*found, strict=True)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.autograd import derivative, recording
 from ...core.quadratics import Array
-from ...problem.reading.expansion import derivative, recording
 from ...solvers.highs import Highs, Program
 from ...solvers.status import Status
 from ..base import FollowerSolver

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...core.autograd import derivative
+from ...core.autograd import derivative, finite_derivative
 from ...core.rows import indices
 from ...solvers.augmented_lagrangian import AugmentedLagrangian
 from ...solvers.newton_cg import Curvature, Region, newton_cg
@@ -144,7 +144,7 @@ class LocalSearch:
             merit = replace(lagrangian, multipliers=multipliers).merit(values, self.level.equality)
             if term is not None:
                 merit = merit + term(torch.arange(len(x), device=x.device), x, y)
-            gradient = derivative(merit, y, again=True)[0]
+            gradient = derivative(merit, y, again=True)
             constraints = values[:, 1:]
         curvature = Curvature(gradient, y, region.free(at.y, gradient.detach()), region)
         size = (at.f.abs() + self.solver.memory.spreads.f[seed_index].clamp_max(1))[:, None]
@@ -157,11 +157,11 @@ class LocalSearch:
             if not self.level.constraints:
                 break
             floor = precision.step * adjoint.abs().amax(1, keepdim=True)
-            update = lagrangian.penalties * derivative(gradient, multipliers, along=adjoint)[0]
+            update = lagrangian.penalties * finite_derivative(gradient, multipliers, along=adjoint)
             update = update * (change.abs() > floor).any(1, keepdim=True)
             if not update.any():
                 break
             weights = weights + update
-            target = derivative(constraints, y, along=update)[0]
-        direct = derivative(constraints, x, along=weights)[0]
-        return direct - derivative(gradient, x, along=adjoint)[0]
+            target = finite_derivative(constraints, y, along=update)
+        direct = finite_derivative(constraints, x, along=weights)
+        return direct - finite_derivative(gradient, x, along=adjoint)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.autograd import derivative
+from ...core.autograd import finite_derivative
 from ...core.rows import indices, select
 from ...core.streams import Streams
 from ...problem.scales import scale_of
@@ -36,7 +36,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.local = LocalSearch(self)
-        self.blind = BlindSearch(self, self.local.search)
+        self.blind = BlindSearch(self, self.descend)
 
     def blank_memory(self, common: Memory) -> NewtonMemory:
         shape = len(self.task.seed_index), self.model.follower.constraints
@@ -45,6 +45,17 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
 
     def bytes_for(self, rows: int) -> int:
         return rows * 80 * self.model.width * self.model.itemsize
+
+    def descend(
+        self,
+        seed_index: Tensor,
+        x: Tensor,
+        y: Tensor,
+        multipliers: Tensor | None = None,
+        term: Term | None = None,
+    ) -> Solution:
+        """A local search from y, on f plus the `term`."""
+        return self.local.search(seed_index, x, y, multipliers, term)
 
     def tie_margin(self, seed_index: Tensor, f: Tensor) -> Tensor:
         """Wider than usual: constraints are met to their tolerance only, and sums are long."""
@@ -62,13 +73,13 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
             values = self.evaluator.follower(seed_index, x[:, None], options)
             total, f = self.feasibility.total(values), values[..., 0]
             y = select((f[:, 0] < f[:, 1]) & (total[:, 0] <= total[:, 1]), options[:, 0], y)
-        found = self.local.search(seed_index, x, y, start.multipliers)
+        found = self.descend(seed_index, x, y, start.multipliers)
         return self._settle(seed_index, x, found[:, None])
 
     def audit(
         self, seed_index: Tensor, x: Tensor, known: Response, streams: Streams, effort: float
     ) -> Response:
-        plain = self.local.search(seed_index, x, known.y, known.multipliers)
+        plain = self.descend(seed_index, x, known.y, known.multipliers)
         starts = min(MOST_AUDIT_STARTS, max(AUDIT_STARTS, round(effort)))
         starts = max(starts, SMALL_AUDIT // (1 + self.box.size))
         found = multistart(self.blind, seed_index, x, plain, starts, streams)
@@ -87,8 +98,8 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         if len(rows):
             at, current = (seed_index[rows], x[rows]), response.rows(rows).solution
             term = self._regularization(at[0], lambda _, values: values[:, 0])
-            slid = self.local.search(*at, current.y, current.multipliers, term)
-            plain = self.local.search(*at, slid.y, slid.multipliers)
+            slid = self.descend(*at, current.y, current.multipliers, term)
+            plain = self.descend(*at, slid.y, slid.multipliers)
             options = current[:, None].join(plain[:, None])
             response = response.put(rows, choose(self, *at, options).response)
         return self.flag_unbounded(seed_index, x, response)
@@ -114,18 +125,19 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
     ) -> tuple[Response, Tensor]:
         """Along ties the response stays regularized: only then has it a derivative."""
         term = self._regularization(seed_index, merit)
-        found = self.local.search(seed_index, x, start.y, start.multipliers, term)
+        found = self.descend(seed_index, x, start.y, start.multipliers, term)
         with torch.enable_grad():
             x_leaf, y_leaf = x.clone().requires_grad_(), found.y.clone().requires_grad_()
             values = self.evaluator.leader(seed_index, x_leaf[:, None], y_leaf[:, None])[:, 0]
             every = torch.arange(len(x), device=x.device)
-            by_x, by_y = derivative(merit(every, values), x_leaf, y_leaf)
+            total = merit(every, values)
+            by_x, by_y = (finite_derivative(total, own) for own in (x_leaf, y_leaf))
         gradient = by_x + self.local.pull_back(seed_index, x, found, by_y, term)
         return self.flag_unbounded(seed_index, x, Response.of(found, values.detach())), gradient
 
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         every, starts = self.task.seed_index, max(2, round(CERTIFICATE_STARTS * effort))
-        near = self.local.search(every, x, self.box.clip(y))
+        near = self.descend(every, x, self.box.clip(y))
         # A descent cannot see a fee or a step, and may leave a y that is better than its end.
         known = self.blind.better(every, self.blind.evaluated(every, x, y, near), near)
         found = multistart(self.blind, every, x, known, starts, streams, final=True)

@@ -125,4 +125,10 @@ def _refine_scale(local: LocalSearch, x: Tensor, points: Tensor, ends: Solution)
     high, low = solver.evaluator.follower(every[rows], xs, ys)[..., 0].chunk(2, 1)
     depths = high - low
     real = (depths.amin(1) > 0.01 * level.f.abs()) & (depths.amax(1) < 2 * depths.amin(1))
+    # Nor is it real if the last digits of y explain it.
+    nudged = level.y[:, None] * level.y.new_tensor([1 - 1e-9, 1 + 1e-9])[:, None]
+    rounded = level.y * (level.y.abs() > 1e-7 * solver.box.width.clamp_max(1))
+    ys = solver.box.clip(torch.cat([nudged, rounded[:, None]], 1))
+    near = solver.evaluator.follower(every[rows], x, ys)[..., 0]
+    real &= (near - level.f[:, None]).abs().amax(1) < depths[:, 0] / 2
     solver.learn(spreads=replace(spreads, f=spreads.f.index_copy(0, rows[real], depths[real, 0])))

@@ -8,7 +8,7 @@ from ...core.ranking import rounded
 from ...core.rows import columns, indices
 from ...problem.evaluator import Evaluator
 from ...problem.functions import as_columns
-from ...problem.model import EQUALITY, LevelModel
+from ...problem.level import EQUALITY, LevelModel
 from .operators.members import Members, Scores, accepts
 from .operators.walk import Judge, Judgement
 

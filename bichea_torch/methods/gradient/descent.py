@@ -1,12 +1,13 @@
 """Projected L-BFGS on the hypergradient, with an augmented Lagrangian for the leader's limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ...core.rows import Rows, indices
 from ...follower.base import Start
+from ...problem.scales import scale_of
 from ...solvers.augmented_lagrangian import AugmentedLagrangian
 from ...solvers.lbfgs import Memory
 from ...solvers.newton_cg import ARMIJO, Region
@@ -17,6 +18,9 @@ FIRST_STEP = 0.1  # of the box, in the steepest variable
 PATIENCE = 4  # steps that gain next to nothing, before a descent ends
 # While constraints are far from met, a descent may rest once it gains this share of their cost.
 LOOSE_SHARE = 1e-3
+# The follower's duality gap, as a share of f's scale: for a fresh start, and beside a good point.
+WIDE_SMOOTHING, NARROW_SMOOTHING = 1e-2, 1e-4
+SHARPENING, LEAST_SMOOTHING = 0.03, 5e-8
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Iterate(Rows):
     lagrangian: AugmentedLagrangian  # of the leader's constraints
     merit: Tensor  # [B]: its value; huge where the follower has no response
     gradient: Tensor  # [B, nx]: its hypergradient
+    gap: Tensor  # [B]: the follower's duality gap, which rounds off the kinks of y(x); or 0
+
+    @property
+    def start(self) -> Start:
+        return self.candidate.start._replace(gap=self.gap)
 
     @property
     def values(self) -> Tensor:
@@ -37,6 +46,12 @@ class Descents(Rows):
     memory: Memory
     stalls: Tensor
     ended: Tensor
+    smoothing: Tensor  # the gap, as a share of f's scale
+    kept: Candidate  # the best true response that it has met while smoothing
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.kept.where(self.smoothing > 0, self.at.candidate)
 
 
 class Descent:
@@ -46,13 +61,25 @@ class Descent:
         self.region = Region.of(self.box.low, self.box.high, reduced.model.precision)
 
     def begin(
-        self, seed_index: Tensor, start: Candidate, lagrangian: AugmentedLagrangian | None = None
+        self,
+        seed_index: Tensor,
+        start: Candidate,
+        lagrangian: AugmentedLagrangian | None = None,
+        smoothing: Tensor | float = 0,
     ) -> Descents:
+        follower, no = self.reduced.follower, seed_index < 0
         lagrangian = lagrangian or AugmentedLagrangian.initial(
             self.reduced.spread(seed_index), self.reduced.feasibility.sizes
         )
-        at = self.iterate(seed_index, start.x, start.start, lagrangian)
-        return Descents(at, Memory.empty(start.x), torch.zeros_like(seed_index), seed_index < 0)
+        smoothing = torch.ones_like(start.F) * smoothing * follower.smooths
+        smoothing = smoothing * (start.answered & ~follower.memory.ties_matter[seed_index])
+        near = start.start._replace(
+            gap=smoothing * scale_of(start.f, follower.memory.spreads.f[seed_index])
+        )
+        at = self.iterate(seed_index, start.x, near, lagrangian)
+        return Descents(
+            at, Memory.empty(start.x), torch.zeros_like(seed_index), no, smoothing, start
+        )
 
     def iterate(
         self, seed_index: Tensor, x: Tensor, start: Start, lagrangian: AugmentedLagrangian
@@ -64,7 +91,8 @@ class Descent:
         values = torch.cat([candidate.F[:, None], candidate.response.G], 1)
         value = lagrangian.merit(values, self.equality).nan_to_num(self.huge).clamp_max(self.huge)
         value = value.masked_fill(candidate.standing >= Standing.NO_RESPONSE, self.huge)
-        return Iterate(candidate, lagrangian, value, gradient)
+        gap = torch.zeros_like(value) if start.gap is None else start.gap
+        return Iterate(candidate, lagrangian, value, gradient, gap)
 
     def step(self, seed_index: Tensor, descents: Descents) -> Descents:
         """One step. A descent that has come to rest updates its multipliers, or ends."""
@@ -75,6 +103,8 @@ class Descent:
         ftol = (self.reduced.resolution(seed_index, at.candidate.F) / 10).maximum(
             LOOSE_SHARE * cost
         )
+        scale = scale_of(at.candidate.F, self.reduced.spread(seed_index))
+        ftol = ftol.maximum(LOOSE_SHARE * descents.smoothing * scale)
         stalls = (descents.stalls + 1) * (descents.at.merit - at.merit <= ftol)
         resting = (stalls >= PATIENCE) | (~moved & descents.memory.is_empty)
         hopeless = at.lagrangian.exhausted() | (at.merit >= self.huge)
@@ -82,9 +112,30 @@ class Descent:
         if len(rows := indices(resting & ~ended)):
             rested = at.rows(rows)
             lagrangian = rested.lagrangian.updated(rested.values, self.equality, tolerance)
-            x, start = rested.candidate.x, rested.candidate.start
+            x, start = rested.candidate.x, rested.start
             at = at.put(rows, self.iterate(seed_index[rows], x, start, lagrangian))
-        return Descents(at, memory, stalls * ~resting, ended)
+        smooths = descents.smoothing > 0
+        descents = replace(
+            descents, at=at, memory=memory, stalls=stalls * ~resting, ended=ended & ~smooths
+        )
+        if len(rows := indices(resting & smooths)):
+            descents = descents.put(rows, self._sharpened(seed_index[rows], descents.rows(rows)))
+        return descents
+
+    def _sharpened(self, seed_index: Tensor, descents: Descents) -> Descents:
+        """With a lower barrier. In the end it goes on from the best true response."""
+        at = descents.at
+        true = self.reduced.evaluate(
+            seed_index, at.candidate.x[:, None], at.candidate[:, None].start
+        )
+        kept = true[:, 0].where(true[:, 0].beats(descents.kept), descents.kept)
+        smoothing = descents.smoothing * SHARPENING
+        smoothing = smoothing * (smoothing >= LEAST_SMOOTHING)
+        returns = (smoothing == 0) & true.feasible[:, 0]
+        origin = kept.where(returns, at.candidate)
+        start = origin.start._replace(gap=at.gap * SHARPENING * (smoothing > 0))
+        at = self.iterate(seed_index, origin.x, start, at.lagrangian)
+        return replace(descents, at=at, smoothing=smoothing, kept=kept)
 
     def _line_search(
         self, seed_index: Tensor, at: Iterate, memory: Memory
@@ -104,7 +155,7 @@ class Descent:
                 break
             base = at.rows(rows)
             x = (origin[rows] + length[rows, None] * direction[rows]).clamp(region.low, region.high)
-            tried = self.iterate(seed_index[rows], x, base.candidate.start, base.lagrangian)
+            tried = self.iterate(seed_index[rows], x, base.start, base.lagrangian)
             slope, new_slope = ((p.gradient * (x - origin[rows])).sum(1) for p in (base, tried))
             rise = tried.merit - base.merit
             # Close to the end, values drown in noise while slopes still show the way.

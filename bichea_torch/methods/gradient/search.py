@@ -18,7 +18,7 @@ from ...solvers.lbfgs import PAIRS
 from ...solvers.newton_cg import Region, newton_cg
 from ..reduced import Candidate, ReducedProblem, Standing
 from ..stage import Answer, Log, Points, Stage, progress
-from .descent import Descent, Descents
+from .descent import WIDE_SMOOTHING, Descent, Descents
 from .settings import Gradient
 
 MAX_REFUTATIONS = 4
@@ -66,13 +66,13 @@ class GradientSearch(Stage[GradientState]):
         starts = self.reduced.evaluate(every, population.x, Start(population.y)).flatten()
         starts = with_responses(self.reduced, seed_index, starts)
         audited = self.reduced.audit(seed_index, starts, self.streams.at("init").split(shape[1]))
-        descents = self.descent.begin(seed_index, audited).unflatten(*shape)
+        descents = self.descent.begin(seed_index, audited, None, WIDE_SMOOTHING).unflatten(*shape)
         gap = (starts.f - audited.f).relu().view(shape).amax(1)
         return GradientState(descents, audited.unflatten(*shape).best(), every < 0, gap, 0 * every)
 
     def step(self, state: GradientState, index: int) -> tuple[GradientState, Log]:
         state = self.advanced(state, ~state.settled, self.streams.at(index))
-        return state, progress(self.reduced, state.best, state.descents.at.candidate, state.gap)
+        return state, progress(self.reduced, state.best, state.descents.candidate, state.gap)
 
     def advanced(self, state: GradientState, live: Tensor, streams: Streams) -> GradientState:
         """After one step of each descent of the `live` seeds [S]."""
@@ -82,7 +82,7 @@ class GradientSearch(Stage[GradientState]):
         if len(rows):
             flat = flat.put(rows, self.descent.step(rows // shape[1], flat.rows(rows)))
         descents = flat.unflatten(*shape)
-        top = descents.at.candidate.best().where(live, state.best)
+        top = descents.candidate.best().where(live, state.best)
         state = replace(state, descents=descents, best=top)
         if len(leaving := indices(live & descents.ended.all(1))):
             state = self._conclude(leaving, state, streams.rows(leaving))
@@ -112,7 +112,7 @@ class GradientSearch(Stage[GradientState]):
         )
 
     def population(self, state: GradientState) -> Points:
-        return Points(state.descents.at.candidate.x, state.descents.at.candidate.y)
+        return Points(state.descents.candidate.x, state.descents.candidate.y)
 
     def answer(self, state: GradientState) -> Answer:
         return Answer.of(state.best, state.settled)

@@ -79,13 +79,20 @@ def highest(degrees: Iterable[Degree]) -> Degree:
 
 
 def degree_of(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> Degree:
+    degree, exit = _traced(function, x, y)
+    return Degree(1, 1, 1).through(exit) if exit else degree
+
+
+def stays_in_torch(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> bool:
+    return not _traced(function, x, y)[1]
+
+
+def _traced(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> tuple[Degree, str]:
     x, y = x.clone(), y.clone()
     trace = _Trace(x, y)
     with torch.no_grad(), _Exits(trace), trace:
         values = function(x, y)
-    if trace.exit:
-        return Degree(1, 1, 1).through(trace.exit)
-    return trace.of(values)
+    return trace.of(values), trace.exit
 
 
 class _Trace(TorchDispatchMode):
@@ -104,12 +111,12 @@ class _Trace(TorchDispatchMode):
 
     def of(self, values: Any) -> Degree:
         with torch._C.DisableTorchFunction():
-            places = [_address(leaf) for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+            places = [address(leaf) for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
         return highest(self.degrees[place][0] for place in places if place in self.degrees)
 
     def _raise(self, tensor: Tensor, degree: Degree) -> None:
         with torch._C.DisableTorchFunction():
-            if place := _address(tensor):
+            if place := address(tensor):
                 self.degrees[place] = highest([self.of(tensor), degree]), tensor
             elif tensor.numel():
                 self.exit = "a sparse tensor"
@@ -174,5 +181,5 @@ class _Exits(TorchFunctionMode):
         return returned
 
 
-def _address(tensor: Tensor) -> int:
+def address(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0

@@ -1,11 +1,12 @@
 """Exact coefficients of functions whose degree is at most two, from autograd."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ...core.autograd import derivative, recording
 
 ELEMENTS = 2**20  # evaluated at once
 
@@ -16,25 +17,6 @@ class Expansion(NamedTuple):
     values: Tensor  # [B, k]
     jacobian: Tensor  # [B, k, n]
     hessians: Tensor  # [B, curved, n, n]
-
-
-@contextmanager
-def recording() -> Iterator[None]:
-    """Autograd, whatever the run's mode. Tensors from outside must be cloned within."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
-
-
-def derivative(
-    output: Tensor, leaf: Tensor, along: Tensor | float = 1, again: bool = False
-) -> Tensor:
-    """As a scalar's gradient: the first that is given weights makes torch import SymPy."""
-    total = (output * along).sum()
-    if not total.requires_grad:
-        return torch.zeros_like(leaf)
-    return torch.autograd.grad(
-        total, leaf, retain_graph=True, create_graph=again, materialize_grads=True
-    )[0]
 
 
 def expand(function: Callable[[Tensor], Tensor], point: Tensor, curved: list[int]) -> Expansion:

@@ -56,13 +56,13 @@ class Reading:
     costs: list[int] = field(default_factory=lambda: [0, 0])  # in points, at each level
 
 
-def read(model: Model, allowance: float = np.inf) -> Reading:
-    """The reading takes no more evaluations than the allowance."""
+def read(model: Model, allowance: float = np.inf, whole: bool = True) -> Reading:
+    """The reading takes no more evaluations than the allowance. It may end with the follower."""
     reader = _Reader(model, allowance)
     try:
         reader.trace()
         reader.reading.follower = reader.follower()
-        reader.reading.polynomials = reader.polynomials()
+        reader.reading.polynomials = reader.polynomials() if whole else None
     except Obstacle as obstacle:
         reader.reading.obstacle = str(obstacle)
     except RuntimeError as error:  # the functions do work, but not under our eyes
@@ -120,6 +120,8 @@ class _Reader:
 
     def follower(self) -> FollowerForm:
         model, level = self.model, self.model.follower
+        if model.is_game:
+            raise Obstacle("the followers play a game")
         objective, *constraints = level.functions
         for function in level.functions:
             self._require(function, 2 if function is objective else 1, in_y=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ...core.rows import indices
-from ...problem.model import violations
+from ...problem.level import violations
 from ..algebra import combined, times
 from ..program import Program
 from .differences import Evaluate

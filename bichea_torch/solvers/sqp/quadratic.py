@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ...problem.model import violations
+from ...problem.level import violations
 from ..algebra import lagrangian, outer, times
 from ..program import Program
 from .differences import Derivatives

@@ -1,0 +1,1 @@
+"""The interior-point follower, for smooth or kinked problems with many constraints."""

@@ -1,0 +1,104 @@
+"""Responses and hypergradients from the interior-point method, for programs and for games."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...core.autograd import finite_derivative, recording
+from ...core.rows import indices
+from ...problem.evaluator import Refused
+from ...problem.scales import scale_of
+from ...solvers.interior.solver import PROXIMITY, InteriorPoint, Iterate
+from ...solvers.status import Status
+from ..base import FollowerSolver, Merit, Response, Solution, Start
+from .derivatives import AutogradConditions
+
+ELEMENTS = 2**22  # of the matrices and the copies that are held at once
+LOOSE = 0.03  # of F's scale: if it changes so much while f does not, the follower has ties
+
+
+class Responses:
+    def __init__(
+        self,
+        solver: FollowerSolver[Any],
+        conditions: Callable[[Tensor, Tensor], AutogradConditions],
+        elements: int,  # for one row
+    ) -> None:
+        self.solver, self.conditions, self.rows = solver, conditions, max(1, ELEMENTS // elements)
+
+    def search(self, seed_index: Tensor, x: Tensor, start: Start) -> Solution:
+        return self._searched(seed_index, x, start, None)[0]
+
+    def differentiate(
+        self, seed_index: Tensor, x: Tensor, start: Start, merit: Merit
+    ) -> tuple[Response, Tensor]:
+        """With a gap, y lies on the central path and is no response: it counts as unfinished."""
+        found, leader, gradient, _ = self._searched(seed_index, x, start, merit)
+        if start.gap is not None:
+            smoothed = (start.gap > 0) & found.finished
+            found = replace(found, status=found.status.masked_fill(smoothed, Status.LIMIT))
+        return Response.of(found, leader), gradient
+
+    def with_looseness(
+        self, seed_index: Tensor, x: Tensor, start: Start
+    ) -> tuple[Solution, Tensor]:
+        """Also whether ties that matter to the leader adjoin each solution."""
+        found, leader, _, play = self._searched(seed_index, x, start, lambda _, own: own[:, 0])
+        scale = scale_of(leader[:, 0], self.solver.memory.spreads.F[seed_index])
+        return found, found.finished & (play > LOOSE * scale)
+
+    def _searched(
+        self, seed_index: Tensor, x: Tensor, start: Start, merit: Merit | None
+    ) -> tuple[Solution, Tensor, Tensor, Tensor]:
+        """Solutions. With a merit, also the leader's values, the hypergradient, and F's play."""
+        solver, model = self.solver, self.solver.model
+        y, gradient, play = start.y.clone(), torch.zeros_like(x), torch.zeros_like(x[:, 0])
+        status = torch.full_like(seed_index, Status.LIMIT)
+        multipliers = y.new_full((len(y), model.follower.constraints), torch.nan)
+        leader = y.new_full((len(y), 1 + model.leader.constraints), model.precision.huge)
+        gap = torch.zeros_like(play) if start.gap is None else start.gap
+        for rows in self._parts(seed_index, status):
+            with suppress(Refused):
+                method = InteriorPoint(conditions := self.conditions(seed_index[rows], x[rows]))
+                known = None if start.multipliers is None else start.multipliers[rows]
+                at = method.solve(y[rows], known, gap[rows])
+                if merit is not None:
+                    own = self._adjoint(conditions, method, at, rows, merit)
+                    leader[rows], gradient[rows], play[rows] = own
+                y[rows], status[rows] = method.on_bounds(at), method.status(at)
+                multipliers[rows] = at.multipliers.masked_fill(~at.finished[:, None], torch.nan)
+        values = solver.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]
+        return solver.solution(y, values, status, multipliers, status < 0), leader, gradient, play
+
+    def _parts(self, seed_index: Tensor, status: Tensor) -> Iterator[Tensor]:
+        """Rows that fit in memory. When a cap refuses some seeds, the others begin again."""
+        evaluator = self.solver.evaluator
+        for rows in torch.arange(len(status), device=status.device).split(self.rows):
+            while len(rows := rows[indices(~evaluator.refused[seed_index[rows]])]):
+                yield rows
+                if not evaluator.refused[seed_index[rows]].any():
+                    break
+
+    def _adjoint(
+        self,
+        conditions: AutogradConditions,
+        method: InteriorPoint,
+        at: Iterate,
+        rows: Tensor,
+        merit: Merit,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        with recording():
+            x, y = (own.clone().requires_grad_() for own in (conditions.x, method.on_bounds(at)))
+            values = self.solver.evaluator.leader(conditions.seed_index, x[:, None], y[:, None])[
+                :, 0
+            ]
+            total = merit(rows, values)
+            by_x, by_y = (finite_derivative(total, own) for own in (x, y))
+        by_y = by_y * method.free
+        d, w = method.factored(at)[2].solve(by_y, torch.zeros_like(at.multipliers), adjoint=True)
+        play = ((by_y * d).sum(1).abs() * PROXIMITY * at.scale).sqrt()
+        return values.detach(), by_x + conditions.pull_back(at, d, w), play

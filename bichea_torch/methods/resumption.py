@@ -1,0 +1,37 @@
+"""A fresh search from a point that the final check has found."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..problem.evaluator import Overdue
+from ..problem.task import Task
+from .gradient.search import GradientSearch
+from .gradient.settings import Gradient
+from .nested.search import NestedSearch
+from .nested.settings import Nested
+from .stage import Answer, Points, Stage
+
+MOST_EPOCHS, MOST_ITERATIONS = 40, 300
+
+
+def resumed(task: Task, start: Points) -> Answer:
+    """From one point for each seed, whose y an earlier search may have missed."""
+    stage: Stage[Any] = (
+        NestedSearch(task, Nested(max_iterations=MOST_EPOCHS))
+        if task.structure.gradient_obstacle
+        else GradientSearch(task, Gradient(max_iterations=MOST_ITERATIONS))
+    )
+    assert stage.follower is not None
+    start, answer = replace(start, y=task.model.follower.box.clip(start.y)), Answer.anywhere(task)
+    with task.model.mode(stage.uses_autograd), suppress(Overdue):
+        stage.follower.remember(start.y)
+        state = stage.init(start[:, None])
+        for index in range(stage.steps):
+            if task.evaluator.stops() or stage.next_step(state, index) > index:
+                break
+            state, _ = stage.step(state, index)
+        answer = stage.answer(state)
+    return answer.map(torch.clone)

@@ -1,0 +1,60 @@
+"""Checking a problem's functions, and bringing it into the internal form."""
+
+from dataclasses import replace
+from functools import reduce
+
+import torch
+
+from ..core.precision import Precision
+from ..core.streams import Streams
+from .bounds import Bounds, read_bounds
+from .box import Box
+from .checks import trial_cost, trial_size
+from .definition import Level, Problem
+from .duals import reading_duals
+from .functions import user_functions
+from .level import LevelModel
+from .model import Model
+from .players import Followers
+from .solver import UserSolver
+
+NEAR_POINTS = 5
+
+
+def build_model(problem: Problem, device: torch.device, dtype: torch.dtype) -> Model:
+    vectorized, given = problem.vectorized, problem.follower
+    levels = [given] if isinstance(given, Level) else given
+    bounds = [read_bounds(own.bounds, own.integer) for own in (problem.leader, *levels)]
+    x_box, y_box = (Box(own, device, dtype) for own in (bounds[0], reduce(Bounds.join, bounds[1:])))
+    points, streams = trial_size(x_box.size, y_box.size), Streams.of([0], device, dtype)
+    x, y = (
+        box.sample(streams.at(role).uniform(points, box.size)[0])
+        for role, box in (("leader", x_box), ("follower", y_box))
+    )
+    solver, cost = None, trial_cost(points)
+    if isinstance(given, Level):
+        follower = LevelModel(given, user_functions(given, "follower", vectorized), y_box, x, y)
+        solver = given.solver and UserSolver(given.solver, y_box, vectorized)
+    else:
+        follower = Followers(
+            levels, [Box(b, device, dtype) for b in bounds[1:]], y_box, x, y, vectorized
+        )
+    functions = user_functions(problem.leader, "leader", vectorized)
+    for own in functions if problem.leader.duals else ():
+        own.function = reading_duals(
+            own.function, y_box.size, follower.kinds, follower.dual_factors
+        )
+    leader, box = LevelModel(problem.leader, functions, x_box, x, y), x_box.join(y_box)
+    if box.has_open_ends and leader.constraints + follower.constraints:
+        # Far out, a constraint's values say nothing of the size at which it must hold.
+        near = box.drawn_in(torch.cat([x, y], 1)[:NEAR_POINTS]).split([x_box.size, y_box.size], 1)
+        with torch.no_grad():
+            for level in (leader, follower):
+                level.typical_values = level.raw(*(own.clone() for own in near))
+        cost += NEAR_POINTS
+    precision = Precision.of(max(leader.eps, follower.eps), dtype)
+    model = Model(leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y)
+    if not isinstance(follower, Followers):
+        return model
+    model = replace(model, check_cost=cost + points)
+    return replace(model, players=follower.players(model), is_game=follower.interact)

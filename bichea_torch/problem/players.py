@@ -1,0 +1,112 @@
+"""Several followers: together as one level, and each by itself."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from .box import Box
+from .definition import Level
+from .functions import KINDS, UserFunction, as_columns, user_functions
+from .level import EQUALITY, LevelModel
+from .model import Model, Player
+
+COMPARABLE = 1e3  # objectives whose spreads differ by more are weighted, so that none is drowned
+
+
+class Followers(LevelModel):
+    """Its objective is the sum of theirs. Unless they interact, its minimum is their response."""
+
+    def __init__(
+        self,
+        levels: Sequence[Level],
+        boxes: list[Box],
+        box: Box,
+        x: Tensor,
+        y: Tensor,
+        vectorized: bool,
+    ) -> None:
+        self.members = members = [
+            LevelModel(level, user_functions(level, f"follower[{at}]", vectorized), own, x, y)
+            for at, (level, own) in enumerate(zip(levels, boxes, strict=True))
+        ]
+        self.parts = [slice(*ends) for ends in pairwise([0, *accumulate(b.size for b in boxes)])]
+        self.box, self.sign, self.reads_duals = box, 1, False
+        self.eps = max(own.eps for own in members)
+        self.allows_inference_mode = all(own.allows_inference_mode for own in members)
+        objectives = torch.stack([own.sign * own.trial_values[:, 0] for own in members], 1)
+        self.weights = _weights(objectives)
+        # Constraints are sorted by kind, and then by follower.
+        places = sorted(
+            (kind, at, place)
+            for at, own in enumerate(members)
+            for place, kind in enumerate(own.kinds)
+        )
+        self.kinds, self.owners = [own[0] for own in places], [own[1] for own in places]
+        self.constraints = len(places)
+        self.equality = torch.tensor(self.kinds, device=x.device) == EQUALITY
+        self.dual_factors = [members[at].sign / float(self.weights[at]) for at in self.owners]
+        limits = [members[at].trial_values[:, 1 + place] for _, at, place in places]
+        self.trial_values = self.typical_values = as_columns(
+            [objectives @ self.weights, *limits], x
+        )
+        self.functions = [
+            UserFunction(self._total, "The followers' objective", "objective", True, width=1),
+            *(f for kind in KINDS for own in members for f in own.functions if f.kind == kind),
+        ]
+        self.interact = any(
+            _sees_others(*own, x, y) for own in zip(members, self.parts, strict=True)
+        )
+
+    def _total(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.stack([own.objective(x, y) for own in self.members], 1) @ self.weights
+
+    def players(self, model: Model) -> tuple[Player, ...]:
+        x, y = torch.cat([model.trial_x, model.trial_y], 1), model.trial_y
+        nobody = Level(_nothing, [(0, 0)])
+        given = LevelModel(nobody, user_functions(nobody, "leader", True), model.box, x, y)
+        given.is_counted = False
+        owners, players = torch.tensor(self.owners, device=x.device, dtype=torch.int64), []
+        for at, (level, part) in enumerate(zip(self.members, self.parts, strict=True)):
+            own, limits = copy(level), (owners == at).nonzero()[:, 0]
+            own.functions = [_of_own_part(function, model.nx, part) for function in level.functions]
+            own.typical_values = torch.cat(
+                [self.typical_values[:, :1], self.typical_values[:, 1 + limits]], 1
+            )
+            alone = replace(
+                model, leader=given, follower=own, box=model.box.join(own.box), check_cost=0,
+                trial_x=x, trial_y=y[:, part],
+            )  # fmt: skip
+            players.append(Player(level, part, limits, float(self.weights[at]), alone))
+        return tuple(players)
+
+
+def _nothing(x: Tensor, y: Tensor) -> Tensor:
+    return x.new_zeros(len(x))
+
+
+def _weights(objectives: Tensor) -> Tensor:
+    spreads = objectives.diff(dim=0).abs().nan_to_num(0, 0, 0).median(0).values
+    ratios = spreads.max() / spreads
+    return torch.where((ratios > COMPARABLE) & (spreads > 0), ratios.log2().round().exp2(), 1)
+
+
+def _sees_others(level: LevelModel, part: slice, x: Tensor, y: Tensor) -> bool:
+    """At the trial points. The final check does not rely on it."""
+    others = y.roll(1, 0)
+    others[:, part] = y[:, part]
+    with torch.no_grad():
+        values = level.raw(x.clone(), others).abs()
+    return not torch.allclose(values, level.trial_values.abs(), 0, 0, equal_nan=True)
+
+
+def _of_own_part(function: UserFunction, nx: int, part: slice) -> UserFunction:
+    def own(given: Tensor, y: Tensor) -> Tensor | list[Tensor]:
+        x, others = given[:, :nx], given[:, nx:]
+        blocks = function(x, torch.cat([others[:, : part.start], y, others[:, part.stop :]], 1))
+        return blocks[0] if function.kind == "objective" else blocks
+
+    return replace(function, function=own, vectorized=True, mutates=False)

@@ -1,0 +1,98 @@
+"""How the follower's Newton matrix falls into blocks of equal size."""
+
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..model import Model
+from .expansion import expand
+from .kinks import Kinks, Smoothing
+
+POINTS = 2  # a derivative that vanishes at both is left out, which can only slow a search
+
+
+class Blocks(NamedTuple):
+    """Indices, padded with n or m. No second derivative and no `local` row joins two blocks."""
+
+    variables: Tensor  # [blocks, b]
+    local: Tensor  # [blocks, r]: inequalities, which are folded into their block
+    # [blocks, q] or [1, q]: the other constraints, of each block or of all, for Schur complements.
+    linking: Tensor
+    place: Tensor  # [n]: of each variable in `variables`, flattened
+    work: float  # the multiplications in one factorization
+
+    @property
+    def size(self) -> int:
+        return self.variables.shape[1]
+
+    @property
+    def are_apart(self) -> bool:
+        return len(self.linking) == len(self.variables)
+
+    def split(self, values: Tensor) -> Tensor:
+        """[..., n] as [..., blocks, b]."""
+        return pad(values, (0, 1))[..., self.variables]
+
+    def joined(self, values: Tensor) -> Tensor:
+        return values.flatten(1)[:, self.place]
+
+
+def find_blocks(model: Model, kinks: Kinks) -> Blocks:
+    """Constraints that hold many variables link the blocks loosely, if that pays."""
+    from scipy import sparse
+
+    level, x, device = model.follower, model.trial_x[:POINTS], model.device
+    weights = torch.arange(2, 3 + level.constraints, device=device, dtype=x.dtype).log()
+
+    def with_lagrangian(y: Tensor) -> Tensor:
+        xs = x.repeat_interleave(y.shape[1], 0)
+        with Smoothing(kinks, torch.ones_like(x[:, 0])) if kinks else nullcontext():
+            values = level.raw(xs, y.flatten(0, 1).clone()).unflatten(0, y.shape[:2])
+        return torch.cat([values @ weights[:, None], values[..., 1:]], 2)
+
+    about = expand(with_lagrangian, model.trial_y[:POINTS], [0])
+    hessian, jacobian = (
+        sparse.csr_array((own != 0).any(0).cpu().numpy()).astype(float)
+        for own in (about.hessians[:, 0], about.jacobian[:, 1:])
+    )
+    equality = level.equality.cpu().numpy()
+    wide = equality | (jacobian.sum(1) > 2 * hessian.shape[0] ** 0.5)
+    options = [_packed(hessian, jacobian, equality, own, device) for own in (wide & False, wide)]
+    return options[1] if 4 * options[1].work < options[0].work else options[0]
+
+
+def _packed(
+    hessian: Any, jacobian: Any, equality: Any, shared: Any, device: torch.device
+) -> Blocks:
+    from scipy import sparse
+
+    from ...core.quadratics import components
+
+    (m, n), rows = jacobian.shape, np.arange(jacobian.shape[0])
+    joining = [hessian + sparse.eye(n), jacobian[rows[~shared]]]
+    labels = components(sparse.csr_array(sparse.vstack(joining)))
+    sizes = np.bincount(labels)
+    block, filled, count = np.zeros_like(sizes), 0, 0
+    for label in np.argsort(-sizes, kind="stable"):  # small components share a block
+        if filled + sizes[label] > sizes.max():
+            filled, count = 0, count + 1
+        block[label], filled = count, filled + sizes[label]
+    home = block[labels]
+    owner = home[np.ravel(jacobian.argmax(1))] if m else rows
+
+    def table(members: Any, owners: Any, groups: int, blank: int) -> Tensor:
+        lists = [torch.tensor(members[owners == group]) for group in range(groups)]
+        padded = torch.nn.utils.rnn.pad_sequence(lists, batch_first=True, padding_value=blank)
+        return padded.to(device)
+
+    variables, folded = table(np.arange(n), home, count + 1, n), ~equality & ~shared
+    local = table(rows[folded], owner[folded], count + 1, m)
+    groups = 1 if shared.any() else count + 1
+    linking = table(rows[~folded], owner[~folded] % groups, groups, m)
+    b, r, q = variables.shape[1], local.shape[1], linking.shape[1]
+    work = variables.numel() * (b * b / 3 + b * (r + q) + q * q) + groups * q**3 / 3
+    return Blocks(variables, local, linking, variables.flatten().argsort(stable=True)[:n], work)

@@ -1,0 +1,95 @@
+"""Solving with a Newton matrix, block by block."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import cholesky_ex, solve_triangular
+from torch.nn.functional import pad
+
+from ...core.rows import indices
+from ...problem.reading.blocks import Blocks
+
+
+class Matrices(NamedTuple):
+    """With a leading axis of rows, or of 1 where they never change."""
+
+    hessian: Tensor  # [B, blocks, b, b]
+    local: Tensor  # [B, blocks, r, b]
+    linking: Tensor  # [B, blocks, b, q]
+
+
+class BlockFactor:
+    """Solves (H + diagonal)·d - Jᵀw = u and J·d + give·w = v.
+
+    Curvature that is negative counts as positive, so that d leads downhill.
+    """
+
+    def __init__(self, blocks: Blocks, matrices: Matrices, diagonal: Tensor, give: Tensor) -> None:
+        self.blocks, self.matrices, self.m = blocks, matrices, give.shape[1]
+        give = pad(give, (0, 1), value=1)
+        matrix = matrices.hessian.expand(len(diagonal), -1, -1, -1).clone()
+        self.stiffness = 1 / give[:, blocks.local, None]
+        if blocks.local.numel():
+            matrix += matrices.local.mT @ (self.stiffness * matrices.local)
+        matrix.diagonal(0, 2, 3).add_(pad(diagonal, (0, 1), value=1)[:, blocks.variables])
+        self.factor = _cholesky(matrix)
+        if blocks.linking.numel():
+            reduced = solve_triangular(self.factor, matrices.linking, upper=False)
+            self.reduced = reduced.reshape(len(diagonal), len(blocks.linking), -1, reduced.shape[3])
+            schur = self.reduced.mT @ self.reduced
+            # A little more keeps redundant equalities from making it singular.
+            schur.diagonal(0, 2, 3).mul_(1 + 64 * torch.finfo(give.dtype).eps)
+            schur.diagonal(0, 2, 3).add_(give[:, blocks.linking])
+            self.schur = _cholesky(schur)
+
+    def solve(self, u: Tensor, v: Tensor, adjoint: bool = False) -> tuple[Tensor, Tensor]:
+        """d [B, n] and w [B, m]. The matrix is symmetric, so its adjoint is the same."""
+        blocks, local, v = self.blocks, self.matrices.local, pad(v, (0, 1))
+        target, w = blocks.split(u)[..., None], torch.zeros_like(v)
+        if blocks.local.numel():
+            target = target + local.mT @ (self.stiffness * v[:, blocks.local, None])
+        half = solve_triangular(self.factor, target, upper=False)
+        if blocks.linking.numel():
+            grouped = half.reshape(*self.reduced.shape[:3], 1)
+            rest = v[:, blocks.linking, None] - self.reduced.mT @ grouped
+            linked = torch.cholesky_solve(rest, self.schur)
+            half, w[:, blocks.linking] = (
+                half + (self.reduced @ linked).view_as(half),
+                linked[..., 0],
+            )
+        d = solve_triangular(self.factor.mT, half, upper=True)
+        if blocks.local.numel():
+            w[:, blocks.local] = (self.stiffness * (v[:, blocks.local, None] - local @ d))[..., 0]
+        return blocks.joined(d), w[:, : self.m]
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    factor, failed = cholesky_ex(matrix)
+    if not len(some := indices(failed.flatten())):
+        return factor
+    own = matrix.flatten(0, 1)[some].nan_to_num(0, 0, 0)
+    unit = own.abs().amax(2, keepdim=True).sqrt()
+    unit = torch.where(unit > 0, unit, 1)
+    values, vectors = torch.linalg.eigh(own / unit / unit.mT)
+    least = 16 * own.shape[1] * torch.finfo(own.dtype).eps
+    convex = (vectors * values.abs().clamp_min(least)[:, None]) @ vectors.mT
+    mended = unit * cholesky_ex(convex)[0]
+    return factor.flatten(0, 1).index_copy(0, some, mended).view(factor.shape)
+
+
+class GameFactor:
+    """As `BlockFactor`, but a constraint's multiplier pushes only on its own player's variables."""
+
+    def __init__(self, jacobian: Tensor, own: Tensor, diagonal: Tensor, give: Tensor) -> None:
+        """`jacobian` [B, n + m, n] is of the players' gradients, and then of the constraints."""
+        self.n = n = diagonal.shape[1]
+        pushes = pad(-(jacobian[:, n:] * own).mT, (0, 0, 0, give.shape[1]))
+        matrix = torch.cat([jacobian, pushes], 2)
+        matrix.diagonal(0, 1, 2).add_(torch.cat([diagonal, give], 1))
+        self.factors = torch.linalg.lu_factor_ex(matrix)[:2]
+
+    def solve(self, u: Tensor, v: Tensor, adjoint: bool = False) -> tuple[Tensor, Tensor]:
+        target = torch.cat([u, v], 1)[..., None]
+        found = torch.linalg.lu_solve(*self.factors, target, adjoint=adjoint)[..., 0]
+        return found[:, : self.n], found[:, self.n :] * (-1 if adjoint else 1)
