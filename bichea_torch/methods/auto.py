@@ -38,11 +38,7 @@ def choose(model: Model, structure: Structure, pessimistic: bool) -> Choice:
     if has_vertices(model, structure, pessimistic):
         method, reason = BRIEF, f"{size}, and the optimum is a vertex"
     elif not obstacle:
-        method = (
-            LARGE
-            if structure.large
-            else replace(SMALL, population=int(__import__("os").environ.get("N", 20)))
-        )
+        method = LARGE if structure.large else SMALL
         reason = f"{size}, and autograd matches finite differences"
     elif structure.large:
         method, reason = replace(SMALL, directions=2), f"{size} are many, but {obstacle}"

@@ -11,6 +11,8 @@ from .settings import Settings
 from .swarm.settings import Swarm as Swarm
 
 if TYPE_CHECKING:
+    from ..problem.model import Model
+    from ..problem.structure import Structure
     from ..problem.task import Task
     from .stage import Stage
 
@@ -24,6 +26,11 @@ class MethodSpec(NamedTuple):
 
     def stages(self, task: "Task", settings: Settings) -> "list[Stage[Any]]":
         return import_module(self.module, __package__).stages(task, settings)
+
+    def unsuited(self, model: "Model", structure: "Structure") -> str | None:
+        """Why the method is a poor choice for a problem, if its module has an `unsuited`."""
+        advise = getattr(import_module(self.module, __package__), "unsuited", None)
+        return advise and advise(model, structure)
 
 
 # On the command line, a setting with no --method implies the first row.

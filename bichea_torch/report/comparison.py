@@ -86,10 +86,11 @@ def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
 
 
 def _feasible(result: Result, field: str) -> Tensor:
-    """A field's values, NaN for the seeds whose point is not feasible."""
+    """A field's values, NaN for the seeds whose point is not feasible. Followers are summed."""
     usable = torch.tensor([status != "infeasible" for status in result.status])
     usable &= result.violation <= result.settings["feasibility_tol"]
-    return torch.where(usable, getattr(result, field).double(), torch.nan)
+    values = getattr(result, field).double()
+    return torch.where(usable, values.reshape(len(values), -1).sum(1), torch.nan)
 
 
 def _median(values: Tensor) -> float:
@@ -103,7 +104,7 @@ def _objectives(runs: list[Run]) -> Table:
         for field in ("F", "f"):
             values = _feasible(result, field)
             present = values[~values.isnan()]
-            best = float(result.best[field]) if len(present) else None
+            best = float(result.best[field].sum()) if len(present) else None
             variance = rough(float(present.var())) if len(present) > 1 else None
             row += [best, _median(values), float(values.nanmean()), variance]
         rows.append(row)

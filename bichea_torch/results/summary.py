@@ -50,6 +50,9 @@ def status_counts(result: ResultData) -> str:
 
 
 def number(value: Tensor | float) -> str:
+    """Several followers have one value each."""
+    if isinstance(value, Tensor) and value.ndim:
+        return vector(value)
     return f"{float(value) + 0.0:.9g}"
 
 

@@ -21,8 +21,10 @@ def validate(result: ResultData) -> None:
     seeds, history, problem = len(result.status), result.history, result.problem
     for name, kind in PROBLEM.items():
         _require(f"problem.{name}", isinstance(problem[name], kind))
+    followers = problem.get("followers")
+    widths = {"x": [problem.nx], "y": [problem.ny], "f": [followers] if followers else []}
     for name in PER_SEED:
-        value, width = getattr(result, name), {"x": [problem.nx], "y": [problem.ny]}.get(name, [])
+        value, width = getattr(result, name), widths.get(name, [])
         _require(
             name, _are_texts(value, seeds) if name in TEXTS else _has_shape(value, seeds, *width)
         )

@@ -210,6 +210,8 @@ class _Judge(NamedTuple):
 
     def _doubt(self, seed: Record) -> str | None:
         """Why a feasible point is not verified, if it is not."""
+        if self.plan.model.is_game and seed.gap > seed.allowed_gap:
+            return f"no equilibrium was found: one follower could do better, by {seed.gap:.3g}"
         if seed.gap > seed.allowed_gap:
             return f"the follower could do better, by {seed.gap:.3g}"
         if self.caveat:

@@ -2,6 +2,7 @@
 
 import math
 import platform
+import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -173,6 +174,10 @@ def make_plan(request: Request) -> Plan:
             f"method={spec_of(method).name!r} cannot solve this problem: "
             f"{structure.gradient_obstacle}. Use method='auto', or write continuous, "
             "differentiable functions in torch, with no detach() or NumPy."
+        )
+    if request.method != "auto" and (advice := spec_of(method).unsuited(model, structure)):
+        warnings.warn(
+            f"method={spec_of(method).name!r} {advice} Consider method='auto'.", stacklevel=5
         )
     if model.solver:  # a mistake in it shows now, and not after a search that does without it
         model.solver(model.trial_x if model.vectorized else model.trial_x[:1])

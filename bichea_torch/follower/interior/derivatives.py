@@ -146,4 +146,5 @@ class Derivatives(AutogradConditions):
         y = at.y[:, None].repeat(1, blocks.linking.shape[1], 1).requires_grad_()
         values = self.evaluate(at.row, self.x[at.row], y, at.barrier)[0]
         wide = derivative(values[..., 1:][..., blocks.linking[0]].diagonal(0, 1, 2), y)
-        return rows[:, blocks.local], blocks.split(wide.nan_to_num(0, 0, 0)).permute(0, 2, 3, 1)
+        wide = pad(wide.nan_to_num(0, 0, 0), (0, 1, 0, 1))
+        return rows[:, blocks.local], wide[:, blocks.touching[:, None], blocks.variables[..., None]]

@@ -28,7 +28,8 @@ class InteriorFollower(NewtonFollower):
         assert blocks is not None
         copies = 1 if constants.has_hessian and constants.has_jacobian else blocks.size
         self.elements = copies * (model.width + structure.kinks.terms)
-        self.elements += blocks.variables.numel() * (blocks.size + blocks.linking.shape[1])
+        self.elements += blocks.variables.numel() * (blocks.size + blocks.touching.shape[1])
+        self.elements += blocks.linking.numel() * blocks.linking.shape[1]
         self.responses = Responses(
             self, lambda seeds, x: Derivatives(self, seeds, x, constants), self.elements
         )

@@ -20,6 +20,7 @@ PATIENCE = 4  # steps that gain next to nothing, before a descent ends
 LOOSE_SHARE = 1e-3
 # The follower's duality gap, as a share of f's scale: for a fresh start, and beside a good point.
 WIDE_SMOOTHING, NARROW_SMOOTHING = 1e-2, 1e-4
+SMOOTHED_SHARE = 1e-2  # of that gap: a smaller gain is lost in the smoothing
 SHARPENING, LEAST_SMOOTHING = 0.03, 5e-8
 
 
@@ -104,9 +105,10 @@ class Descent:
             LOOSE_SHARE * cost
         )
         scale = scale_of(at.candidate.F, self.reduced.spread(seed_index))
-        ftol = ftol.maximum(LOOSE_SHARE * descents.smoothing * scale)
+        ftol = ftol.maximum(SMOOTHED_SHARE * descents.smoothing * scale)
         stalls = (descents.stalls + 1) * (descents.at.merit - at.merit <= ftol)
-        resting = (stalls >= PATIENCE) | (~moved & descents.memory.is_empty)
+        smooths = descents.smoothing > 0
+        resting = (stalls >= PATIENCE - 2 * smooths) | (~moved & descents.memory.is_empty)
         hopeless = at.lagrangian.exhausted() | (at.merit >= self.huge)
         ended = resting & ((residual.abs() <= tolerance).all(1) | hopeless)
         if len(rows := indices(resting & ~ended)):
@@ -114,7 +116,6 @@ class Descent:
             lagrangian = rested.lagrangian.updated(rested.values, self.equality, tolerance)
             x, start = rested.candidate.x, rested.start
             at = at.put(rows, self.iterate(seed_index[rows], x, start, lagrangian))
-        smooths = descents.smoothing > 0
         descents = replace(
             descents, at=at, memory=memory, stalls=stalls * ~resting, ended=ended & ~smooths
         )

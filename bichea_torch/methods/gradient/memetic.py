@@ -130,7 +130,7 @@ class MemeticSearch(PopulationSearch[MemeticState]):
         origin = ranked.take(to_index(streams.uniform(1), min(SCANNED_MEMBERS, self.size)))
         ends = torch.stack([box.low, box.high])[:, None]
         ends = torch.where(
-            torch.eye(box.size, dtype=torch.bool, device=x.device), ends, origin.x[:, None]
+            torch.eye(box.size, dtype=torch.bool, device=ends.device), ends, origin.x[:, None]
         )
         x = ends.flatten(1, 2)
         clones = self.reduced.evaluate(seed_index, x, origin[:, [0] * x.shape[1]].start, TRIAL)

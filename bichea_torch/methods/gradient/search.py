@@ -13,6 +13,8 @@ from ...follower.base import Start
 from ...follower.choice import for_search
 from ...follower.newton.local import NEWTON_ITERATIONS
 from ...follower.newton.solver import NewtonFollower
+from ...problem.model import Model
+from ...problem.structure import Structure
 from ...problem.task import Task
 from ...solvers.lbfgs import PAIRS
 from ...solvers.newton_cg import Region, newton_cg
@@ -35,6 +37,13 @@ class GradientState(Rows):
 
 def stages(task: Task, settings: Gradient) -> list[Stage[Any]]:
     return [GradientSearch(task, settings)]
+
+
+def unsuited(model: Model, structure: Structure) -> str | None:
+    form = structure.reading.follower
+    if form is not None and form.kind == "LP":
+        return "follows derivatives, but the response of an LP jumps from vertex to vertex."
+    return None
 
 
 class GradientSearch(Stage[GradientState]):

@@ -11,7 +11,8 @@ from ...core.streams import Streams
 from ...follower.base import Start
 from ...follower.choice import for_search
 from ...follower.sqp.solver import SqpFollower
-from ...problem.structure import LARGE_EFFORT
+from ...problem.model import Model
+from ...problem.structure import LARGE, LARGE_EFFORT, Structure
 from ...problem.task import Task
 from ..evolution.auditing import audit_best
 from ..evolution.generation import Walk, generation
@@ -37,6 +38,12 @@ FUTILE_EPOCHS, RECORD_GAIN = 8, 10  # beyond that patience; and in resolutions o
 
 def stages(task: Task, settings: Nested) -> list[Stage[Any]]:
     return [NestedSearch(task, settings)]
+
+
+def unsuited(model: Model, structure: Structure) -> str | None:
+    if model.nx > LARGE and not structure.gradient_obstacle:
+        return f"takes finite differences in {model.nx} variables, though autograd works here."
+    return None
 
 
 class NestedSearch(PopulationSearch[NestedState]):

@@ -9,6 +9,8 @@ from torch import Tensor
 from ...core.rows import Rows
 from ...follower.base import APART, Start
 from ...follower.choice import for_search
+from ...problem.model import Model
+from ...problem.structure import Structure
 from ...problem.task import Task
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
@@ -26,6 +28,14 @@ class SwarmState(Rows):
 
 def stages(task: Task, settings: Swarm) -> list[Stage[Any]]:
     return [SwarmSearch(task, settings)]
+
+
+def unsuited(model: Model, structure: Structure) -> str | None:
+    if model.is_game:
+        return "minimizes the sum of the followers' objectives, which is no equilibrium."
+    if structure.large or model.follower.equality.any():
+        return "seldom finds a response among many variables, or on equalities."
+    return None
 
 
 class SwarmSearch(Stage[SwarmState]):

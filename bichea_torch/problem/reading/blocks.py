@@ -22,6 +22,7 @@ class Blocks(NamedTuple):
     local: Tensor  # [blocks, r]: inequalities, which are folded into their block
     # [blocks, q] or [1, q]: the other constraints, of each block or of all, for Schur complements.
     linking: Tensor
+    touching: Tensor  # [blocks, t]: the places in `linking` of those that hold a block's variables
     place: Tensor  # [n]: of each variable in `variables`, flattened
     work: float  # the multiplications in one factorization
 
@@ -93,6 +94,11 @@ def _packed(
     local = table(rows[folded], owner[folded], count + 1, m)
     groups = 1 if shared.any() else count + 1
     linking = table(rows[~folded], owner[~folded] % groups, groups, m)
-    b, r, q = variables.shape[1], local.shape[1], linking.shape[1]
-    work = variables.numel() * (b * b / 3 + b * (r + q) + q * q) + groups * q**3 / 3
-    return Blocks(variables, local, linking, variables.flatten().argsort(stable=True)[:n], work)
+    (b, r, q), linked = (own.shape[1] for own in (variables, local, linking)), rows[~folded]
+    touching = torch.arange(q, device=device).expand(count + 1, -1)
+    if shared.any():
+        place, block = (jacobian[linked] @ sparse.eye(count + 1, format="csr")[home]).nonzero()
+        touching = table(place, block, count + 1, q).long()
+    t, place = touching.shape[1], variables.flatten().argsort(stable=True)[:n]
+    work = variables.numel() * (b * b / 3 + b * (r + t) + t * t) + groups * q**3 / 3
+    return Blocks(variables, local, linking, touching, place, work)

@@ -16,7 +16,7 @@ class Matrices(NamedTuple):
 
     hessian: Tensor  # [B, blocks, b, b]
     local: Tensor  # [B, blocks, r, b]
-    linking: Tensor  # [B, blocks, b, q]
+    linking: Tensor  # [B, blocks, b, t]
 
 
 class BlockFactor:
@@ -35,13 +35,25 @@ class BlockFactor:
         matrix.diagonal(0, 2, 3).add_(pad(diagonal, (0, 1), value=1)[:, blocks.variables])
         self.factor = _cholesky(matrix)
         if blocks.linking.numel():
-            reduced = solve_triangular(self.factor, matrices.linking, upper=False)
-            self.reduced = reduced.reshape(len(diagonal), len(blocks.linking), -1, reduced.shape[3])
-            schur = self.reduced.mT @ self.reduced
+            self.reduced = solve_triangular(self.factor, matrices.linking, upper=False)
+            schur = self._summed(self.reduced.mT @ self.reduced)
             # A little more keeps redundant equalities from making it singular.
             schur.diagonal(0, 2, 3).mul_(1 + 64 * torch.finfo(give.dtype).eps)
             schur.diagonal(0, 2, 3).add_(give[:, blocks.linking])
             self.schur = _cholesky(schur)
+
+    def _summed(self, parts: Tensor) -> Tensor:
+        """The blocks' vectors [B, blocks, t] or matrices, summed by constraint."""
+        if self.blocks.are_apart:
+            return parts
+        places, size = self.blocks.touching, self.blocks.linking.shape[1] + 1
+        shape = [size] * (parts.ndim - 2)
+        if len(shape) == 2:
+            places = places[:, :, None] * size + places[:, None]
+        total = parts.new_zeros(size ** len(shape), len(parts))
+        total.index_put_((places.flatten(),), parts.flatten(1).t(), accumulate=True)
+        total = total.t().reshape(len(parts), 1, *shape)
+        return total[..., :-1, :-1] if len(shape) == 2 else total[..., :-1]
 
     def solve(self, u: Tensor, v: Tensor, adjoint: bool = False) -> tuple[Tensor, Tensor]:
         """d [B, n] and w [B, m]. The matrix is symmetric, so its adjoint is the same."""
@@ -51,13 +63,11 @@ class BlockFactor:
             target = target + local.mT @ (self.stiffness * v[:, blocks.local, None])
         half = solve_triangular(self.factor, target, upper=False)
         if blocks.linking.numel():
-            grouped = half.reshape(*self.reduced.shape[:3], 1)
-            rest = v[:, blocks.linking, None] - self.reduced.mT @ grouped
-            linked = torch.cholesky_solve(rest, self.schur)
-            half, w[:, blocks.linking] = (
-                half + (self.reduced @ linked).view_as(half),
-                linked[..., 0],
-            )
+            rest = v[:, blocks.linking] - self._summed((self.reduced.mT @ half)[..., 0])
+            w[:, blocks.linking] = torch.cholesky_solve(rest[..., None], self.schur)[..., 0]
+            own = w[:, blocks.linking]
+            own = own if blocks.are_apart else pad(own[:, 0], (0, 1))[:, blocks.touching]
+            half = half + self.reduced @ own[..., None]
         d = solve_triangular(self.factor.mT, half, upper=True)
         if blocks.local.numel():
             w[:, blocks.local] = (self.stiffness * (v[:, blocks.local, None] - local @ d))[..., 0]
