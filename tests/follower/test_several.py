@@ -21,7 +21,7 @@ def test_a_cournot_market_and_its_stored_result(tmp_path):
     assert result.proof == ["follower"] * 2 and "f = (153.141, " in str(result)
     result.save(tmp_path / "market.json")
     assert torch.equal(bt.Result.load(tmp_path / "market.json").f, result.f)
-    write_report([("market", result)], tmp_path / "report")
+    write_report([result], tmp_path / "report")
     assert (tmp_path / "report/index.html").exists()
 
 

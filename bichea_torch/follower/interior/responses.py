@@ -18,7 +18,8 @@ from ..base import FollowerSolver, Merit, Response, Solution, Start
 from .derivatives import AutogradConditions
 
 ELEMENTS = 2**22  # of the matrices and the copies that are held at once
-LOOSE = 0.03  # of F's scale: if it changes so much while f does not, the follower has ties
+FLAT = 100 * PROXIMITY  # of f's scale: a curvature that counts as none
+LOOSE = 1e-5  # of F's scale: if it changes so much while f does not, ties matter
 
 
 class Responses:
@@ -65,7 +66,7 @@ class Responses:
             with suppress(Refused):
                 method = InteriorPoint(conditions := self.conditions(seed_index[rows], x[rows]))
                 known = None if start.multipliers is None else start.multipliers[rows]
-                at = method.solve(y[rows], known, gap[rows])
+                at = method.solve(y[rows], known, gap[rows], start.gap is not None)
                 if merit is not None:
                     own = self._adjoint(conditions, method, at, rows, merit)
                     leader[rows], gradient[rows], play[rows] = own
@@ -99,6 +100,11 @@ class Responses:
             total = merit(rows, values)
             by_x, by_y = (finite_derivative(total, own) for own in (x, y))
         by_y = by_y * method.free
-        d, w = method.factored(at)[2].solve(by_y, torch.zeros_like(at.multipliers), adjoint=True)
-        play = ((by_y * d).sum(1).abs() * PROXIMITY * at.scale).sqrt()
+        undamped = replace(at, damping=0 * at.damping)
+        d, w = method.factored(undamped)[2].solve(
+            by_y, torch.zeros_like(at.multipliers), adjoint=True
+        )
+        # Along ties f has no curvature, so that d points along them and is very long.
+        work, reach = (by_y * d).sum(1).abs(), (d / method.length(at.y)).norm(dim=1)
+        play = torch.where(work < FLAT * at.scale * reach**2, work / reach, 0)
         return values.detach(), by_x + conditions.pull_back(at, d, w), play

@@ -101,4 +101,5 @@ class InteriorFollower(NewtonFollower):
     def _noting_ties(self, seed_index: Tensor, x: Tensor, start: Start) -> Solution:
         found, loose = self.responses.with_looseness(seed_index, x, start)
         self.mark("ties_matter", seed_index[loose])
+        self._note_size(seed_index, found)
         return replace(found, flat=loose)

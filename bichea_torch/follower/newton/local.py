@@ -26,6 +26,7 @@ Term = Callable[[Tensor, Tensor, Tensor], Tensor]
 @dataclass(frozen=True)
 class NewtonMemory(Memory):
     penalties: Tensor  # [S, m]: the largest that a search from known multipliers has needed
+    size: Tensor  # [S]: max(1, |f|) at the last audit
 
 
 class LocalSearch:

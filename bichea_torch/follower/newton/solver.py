@@ -40,7 +40,11 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
 
     def blank_memory(self, common: Memory) -> NewtonMemory:
         shape = len(self.task.seed_index), self.model.follower.constraints
-        fields: list[Any] = [*common.fields(), self.box.low.new_zeros(shape)]
+        fields: list[Any] = [
+            *common.fields(),
+            self.box.low.new_zeros(shape),
+            common.noise * torch.inf,
+        ]
         return NewtonMemory(*fields)
 
     def bytes_for(self, rows: int) -> int:
@@ -80,11 +84,18 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         self, seed_index: Tensor, x: Tensor, known: Response, streams: Streams, effort: float
     ) -> Response:
         plain = self.descend(seed_index, x, known.y, known.multipliers)
+        self._note_size(seed_index, plain)
         starts = min(MOST_AUDIT_STARTS, max(AUDIT_STARTS, round(effort)))
         starts = max(starts, SMALL_AUDIT // (1 + self.box.size))
         found = multistart(self.blind, seed_index, x, plain, starts, streams)
         self.mark("ties_matter", seed_index[found.tied])
         return self._settle(seed_index, x, found.best[:, None].join(found.fresh), found.tied)
+
+    def _note_size(self, seed_index: Tensor, found: Solution) -> None:
+        size = found.f.abs().clamp_min(1)
+        self.learn(
+            size=self.memory.size.scatter_reduce(0, seed_index, size, "amax", include_self=False)
+        )
 
     def _settle(
         self, seed_index: Tensor, x: Tensor, solutions: Solution, among: Tensor | None = None
@@ -110,7 +121,9 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         if not matter.any():
             return None
         sign = -1 if self.task.pessimistic else 1
-        weight = sign * self.precision.regularization / 10 * spreads.f / spreads.F
+        # Far from the response, f may vary so much that a share of that would push y off the ties.
+        size = spreads.f.minimum(100 * self.memory.size[seed_index])
+        weight = sign * self.precision.regularization / 10 * size / spreads.F
 
         def term(rows: Tensor, x: Tensor, y: Tensor) -> Tensor:
             some = indices(matter[rows])
@@ -138,6 +151,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         every, starts = self.task.seed_index, max(2, round(CERTIFICATE_STARTS * effort))
         near = self.descend(every, x, self.box.clip(y))
+        self._note_size(every, near)
         # A descent cannot see a fee or a step, and may leave a y that is better than its end.
         known = self.blind.better(every, self.blind.evaluated(every, x, y, near), near)
         found = multistart(self.blind, every, x, known, starts, streams, final=True)

@@ -20,7 +20,7 @@ ITERATIONS = 120
 WARM_GAP = 1e-4  # of f's scale: the duality gap from which a warm start sets out
 REDUCTION = 0.02  # of the barrier, after a full step
 FREE_ITERATIONS = 6  # in which the barrier may also rise, since the start was not warm after all
-BACKTRACKS, SHORT_STEPS = 8, 5
+BACKTRACKS, SHORT_STEPS, NEAR_STEPS = 8, 5, 6
 # In units of f's scale over the box, so that directions in which nothing changes stay bounded.
 PROXIMITY = 1e-8
 
@@ -71,6 +71,7 @@ class Iterate(Rows):
     scale: Tensor  # [b]: of the objective
     damping: Tensor  # [b]: raises the proximity where steps had to be cut
     short_steps: Tensor
+    near_steps: Tensor  # those that have ended close to a solution
     finished: Tensor
 
 
@@ -84,9 +85,14 @@ class InteriorPoint:
         # The duality gap at which a solution counts as exact. A kink's slope drowns sooner.
         self.least_gap = eps ** (2 / 3) * (4 if conditions.kinks else 0.02)
 
-    def solve(self, y: Tensor, multipliers: Tensor | None, gap: Tensor) -> Iterate:
-        """From y [B, n], down to a duality gap [B]. With multipliers, the start is warm."""
-        at = ended = self._start(y, multipliers, gap)
+    def solve(
+        self, y: Tensor, multipliers: Tensor | None, gap: Tensor, close: bool = False
+    ) -> Iterate:
+        """From y [B, n], down to a duality gap [B]. With multipliers, the start is warm.
+
+        A start that is `close` probably has the right active set, and so needs no barrier.
+        """
+        at = ended = self._start(y, multipliers, gap, self.least_gap if close else WARM_GAP)
         for iteration in range(ITERATIONS):
             at, lost = self._step(at, gap[at.row], iteration)
             over = at.finished | lost | (iteration == ITERATIONS - 1)
@@ -101,7 +107,7 @@ class InteriorPoint:
 
     def on_bounds(self, at: Iterate) -> Tensor:
         """The points, with the variables that rounding alone keeps off a bound put on it."""
-        near = self.conditions.precision.tie * self._length(at.y)
+        near = self.conditions.precision.tie * self.length(at.y)
         below, above = at.slacks[:, : 2 * self.n].chunk(2, 1)
         low, high = self.box.low, self.box.high
         return torch.where(below < near, low, torch.where(above < near, high, at.y))
@@ -112,19 +118,21 @@ class InteriorPoint:
         proximity = PROXIMITY if conditions.equality.any() else self.least_gap / 100
         diagonal = stiffness[:, :n] + stiffness[:, n : 2 * n]
         diagonal = (
-            diagonal + ((proximity + at.damping) * at.scale)[:, None] / self._length(at.y) ** 2
+            diagonal + ((proximity + at.damping) * at.scale)[:, None] / self.length(at.y) ** 2
         )
         diagonal = diagonal.masked_fill(~self.free, conditions.precision.huge**0.5)
         give = conditions.precision.eps**1.5 * conditions.sizes**2 / at.scale[:, None]
         give = torch.where(conditions.equality, give, 1 / stiffness[:, 2 * n :])
         return conditions.linearized(at, diagonal, give)
 
-    def _length(self, y: Tensor) -> Tensor:
+    def length(self, y: Tensor) -> Tensor:
         return (3 * y.abs() + 3).minimum(self.box.span)
 
-    def _start(self, y: Tensor, multipliers: Tensor | None, gap: Tensor) -> Iterate:
+    def _start(
+        self, y: Tensor, multipliers: Tensor | None, gap: Tensor, warm_gap: float
+    ) -> Iterate:
         """Move inside, so far that each limit has about the price that the gradient asks of it."""
-        conditions, box, n, length = self.conditions, self.box, self.n, self._length(y)
+        conditions, box, n, length = self.conditions, self.box, self.n, self.length(y)
         rows = torch.arange(len(y), device=y.device)
         cold = rows >= 0 if multipliers is None else multipliers.isnan().any(1)
         known = y.new_zeros(len(y), len(conditions.equality))
@@ -133,12 +141,23 @@ class InteriorPoint:
         y, spread = select(cold, inside, box.clip(y)), conditions.spread
         barrier = gap.maximum(self.least_gap * spread.clamp_max(1)) / self.count
         at = Iterate(
-            rows, y, known, y, y, y[:, :0], barrier, spread, 0 * spread, 0 * rows, rows < 0
+            rows,
+            y,
+            known,
+            y,
+            y,
+            y[:, :0],
+            barrier,
+            spread,
+            0 * spread,
+            0 * rows,
+            0 * rows,
+            rows < 0,
         )
         (values, arguments, roots), gradient = conditions.gradient(at)
         scale = scale_of(values[:, 0], spread)
         rough = ((gradient.abs() * length).sum(1) / 10).maximum(scale / 10)
-        barrier = torch.where(cold, rough, torch.where(gap > 0, gap, WARM_GAP * scale))
+        barrier = torch.where(cold, rough, torch.where(gap > 0, gap, warm_gap * scale))
         barrier = (barrier.maximum(gap) / self.count)[:, None]
         asked = torch.cat([gradient.relu(), (-gradient).relu(), known.abs()], 1)
         units = torch.cat([length, length, conditions.sizes.expand_as(known)], 1)
@@ -150,19 +169,11 @@ class InteriorPoint:
         slacks, prices = (torch.where(self.limited, own, 1) for own in (slacks, barrier / slacks))
         known = torch.where(conditions.equality, known, prices[:, 2 * n :])
         slopes = (arguments / roots).clamp(-0.99, 0.99) * ~cold[:, None]
+        zero = 0 * rows
         return Iterate(
-            rows,
-            y,
-            known,
-            slacks,
-            prices,
-            slopes,
-            barrier[:, 0],
-            scale,
-            0 * scale,
-            0 * rows,
+            rows, y, known, slacks, prices, slopes, barrier[:, 0], scale, 0 * scale, zero, zero,
             rows < 0,
-        )
+        )  # fmt: skip
 
     def _step(self, at: Iterate, gap: Tensor, iteration: int) -> tuple[Iterate, Tensor]:
         """The next iterate, and which rows are hopeless."""
@@ -190,6 +201,7 @@ class InteriorPoint:
 
         y = (at.y + length[:, None] * d).clamp(self.box.low, self.box.high)
         slacks, prices = at.slacks + length[:, None] * moves, at.prices + dual[:, None] * changes
+        slacks = self._reset(slacks, there.values)
         multipliers = torch.where(
             equality, at.multipliers + length[:, None] * w, prices[:, 2 * n :]
         )
@@ -199,14 +211,18 @@ class InteriorPoint:
         is_met = (violations(there.values[:, 1:], equality) <= conditions.tolerance).all(1)
         finished = (at.barrier * self.count < 1.5 * least) & (left < 2 * least) & is_met
         finished &= decrement < (1e-5 * gap).maximum(self.least_gap * scale)
+        # Among ties, the last digits never settle.
+        near = (2 * gap).maximum(conditions.precision.resolution * scale / 10)
+        near_steps = at.near_steps + (is_met & (left < near) & (decrement < near / 2))
+        finished |= is_met & (near_steps >= NEAR_STEPS)
         progress = length.minimum(dual)
         wanted = (REDUCTION + (1 - progress) ** 2).clamp_max(1) * left
         wanted = wanted.maximum(REDUCTION * decrement.minimum(scale + here.values[:, 0].abs()))
         wanted = wanted / self.count
-        if iteration >= FREE_ITERATIONS:
-            wanted = wanted.minimum(at.barrier)
+        may_rise = (progress < 0.9) & (iteration < FREE_ITERATIONS)
+        wanted = torch.where(may_rise, wanted, wanted.minimum(at.barrier))
         # Along ties that curve, a Newton step is long and gains nothing.
-        bend = decrement / (at.scale * (d / self._length(at.y)).square().sum(1))
+        bend = decrement / (at.scale * (d / self.length(at.y)).square().sum(1))
         raised = at.damping + bend.nan_to_num(0, 0) * (longest / length - 1).clamp_max(100)
         damping = torch.where(length < longest / 3, raised, at.damping / 10)
         short_steps = (at.short_steps + 1) * (length < 1e-4)
@@ -214,9 +230,14 @@ class InteriorPoint:
         following = Iterate(
             at.row, y, multipliers, slacks, prices, _slopes(at.slopes, here, there, length),
             torch.where(finished, at.barrier, wanted.maximum(least / self.count)), scale,
-            damping, short_steps, finished & ~broken,
+            damping, short_steps, near_steps, finished & ~broken,
         )  # fmt: skip
         return following, broken | (short_steps >= SHORT_STEPS)
+
+    def _reset(self, slacks: Tensor, values: Tensor) -> Tensor:
+        """An inequality that leaves more room than its slack is no fault of the step."""
+        room = values[:, 1:].masked_fill(self.conditions.equality, 0)
+        return slacks.maximum(torch.nn.functional.pad(room, (2 * self.n, 0)))
 
     def _line_search(
         self,
@@ -231,6 +252,7 @@ class InteriorPoint:
         weights = 2 * (at.multipliers + w).abs()
 
         def merit(rows: Tensor, values: Tensor, slacks: Tensor) -> Tensor:
+            slacks = self._reset(slacks, values)
             missed = (values[:, 1:] - slacks[:, 2 * n :] * ~conditions.equality).abs()
             return (
                 values[:, 0]
