@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import ablation, accuracy, followers, proofs, scaling, speed
+from benchmarks import ablation, accuracy, costly, followers, proofs, scaling, speed
 from benchmarks.common import hardware
 from bichea_torch.cli.running import tune_allocator
 
@@ -16,7 +16,7 @@ TABLES = {
         speed.batching, speed.generation, speed.seeds, speed.logging, speed.workers,
         accuracy.accuracy, accuracy.random, accuracy.sizes, accuracy.releases, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, followers.followers,
-        scaling.scaling,
+        costly.costly, scaling.scaling,
     )
 }  # fmt: skip
 
@@ -30,7 +30,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", metavar="TABLE", help="by default, all")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--problems", nargs="+", help="instead of a table's own")
-    parser.add_argument("--method", default="auto", help="for random and sizes")
+    parser.add_argument("--method", default="auto", help="for random, sizes and costly")
     parser.add_argument("--columns", nargs="+", choices=accuracy.METHODS, help="for accuracy")
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--first-seed", type=int, default=0, help="for accuracy and sizes")

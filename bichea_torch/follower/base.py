@@ -126,6 +126,7 @@ class FollowerSolver(ABC, Generic[M]):
     """Its only state is `memory`, which it replaces and never changes in place."""
 
     uses_autograd = False
+    accuracy: Tensor | None = None  # [S]: a Newton step this short may end a seed's search
     smooths = False  # its derivatives can be those of a response with the kinks rounded off
     ties_are_exact = False  # the stance is met over all ties, and not only those that were found
 

@@ -91,8 +91,8 @@ def _by_players(task: Task, x: Tensor, y: Tensor, effort: float, joint: Verdict)
 def _as_one(task: Task, x: Tensor, y: Tensor, effort: float) -> Checked:
     model, solver = task.model, for_check(task)
     with model.mode(solver.uses_autograd):
-        if task.evaluator.cap is not None:  # the points' own values are due whatever the budget
-            task.evaluator.cap -= 2
+        # The points' own values are due whatever the budget.
+        task.evaluator.caps = task.evaluator.caps.less(2, 1, 1)
         solver.prepare()
         inside = model.leader.box.confine(x), model.follower.box.confine(y)
         certificate = solver.certify(*inside, task.streams, effort)

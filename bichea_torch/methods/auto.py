@@ -13,6 +13,7 @@ from .bichea.stages import has_vertices
 from .nested.settings import Nested
 from .settings import Settings
 from .stage import Stage
+from .surrogate.settings import Surrogate
 
 # The published sectors find few answers, so they are brief; O_F takes what it needs.
 SMALL = Bichea(population=20, generations=48, local_search="exact", patience=4)
@@ -21,6 +22,7 @@ LARGE = Bichea(population=5, generations=60, directions=2, local_search="exact",
 BRIEF = replace(LARGE, population=6, generations=8, patience=3)
 # Beyond this many variables, branch and bound on products of variables seldom ends.
 MOST_NONCONVEX = 60
+FRUGAL = Surrogate()
 KINDS = {"LP": "an LP", "QP": "a convex QP", "MILP": "a MILP"}
 
 
@@ -28,6 +30,15 @@ class Choice(NamedTuple):
     method: Settings
     reason: str
     proves: bool = False  # the exact method follows
+
+
+def why_frugal(vectorized: bool, max_evaluations: object, timeout: float | None) -> str:
+    """Why evaluations seem to be dear, if they do. That is settled before any is made."""
+    if isinstance(max_evaluations, tuple):
+        return "each level has a cap on its evaluations"
+    if not vectorized and (max_evaluations or timeout):
+        return "the functions take one point at a time, and there is a budget"
+    return ""
 
 
 def choose(model: Model, structure: Structure, pessimistic: bool) -> Choice:

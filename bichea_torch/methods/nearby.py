@@ -18,7 +18,12 @@ NEWTON_STEPS = 3
 
 
 def better_nearby(
-    reduced: ReducedProblem, seed_index: Tensor, at: Candidate, F: Tensor, streams: Streams
+    reduced: ReducedProblem,
+    seed_index: Tensor,
+    at: Candidate,
+    F: Tensor,
+    streams: Streams,
+    effort: float,
 ) -> tuple[Tensor, Candidate]:
     """Which of the candidates [B], whose value is F, have a better neighbour; and that one.
 
@@ -27,6 +32,8 @@ def better_nearby(
     box, follower = reduced.box, reduced.follower
     by_gradient = not follower.task.structure.gradient_obstacle
     x = _polls(box, at.x, AXES_WITH_GRADIENTS if by_gradient else MOST_AXES, streams)
+    if effort < 0.5:  # the first radius, along the axes alone
+        x = x.unflatten(1, (2, -1))[:, :, : min(box.size, MOST_AXES)].flatten(1, 2)
     found = reduced.evaluate(seed_index, x, at[:, None][:, [0] * x.shape[1]].start, TRIAL)
     if by_gradient and follower.uses_autograd:
         descent = Descent(reduced)

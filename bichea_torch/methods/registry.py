@@ -8,6 +8,7 @@ from .exact.settings import Exact as Exact
 from .gradient.settings import Gradient as Gradient
 from .nested.settings import Nested as Nested
 from .settings import Settings
+from .surrogate.settings import Surrogate as Surrogate
 from .swarm.settings import Swarm as Swarm
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class MethodSpec(NamedTuple):
     # Has `stages(task, settings)`. It is imported on use, so that this table needs no torch.
     module: str
     needs_gradients: bool = False
+    frugal: bool = False  # it is for costly functions, so the checks before it are brief
 
     def stages(self, task: "Task", settings: Settings) -> "list[Stage[Any]]":
         return import_module(self.module, __package__).stages(task, settings)
@@ -41,6 +43,7 @@ METHODS = {
         MethodSpec("nested", Nested, ".nested.search"),
         MethodSpec("gradient", Gradient, ".gradient.search", needs_gradients=True),
         MethodSpec("exact", Exact, ".exact.search"),
+        MethodSpec("surrogate", Surrogate, ".surrogate.search", frugal=True),
         MethodSpec("swarm", Swarm, ".swarm.search"),
     )
 }

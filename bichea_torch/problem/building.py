@@ -21,12 +21,15 @@ from .solver import UserSolver
 NEAR_POINTS = 5
 
 
-def build_model(problem: Problem, device: torch.device, dtype: torch.dtype) -> Model:
+def build_model(
+    problem: Problem, device: torch.device, dtype: torch.dtype, frugal: bool = False
+) -> Model:
+    """A `frugal` check tries the first few of the usual points."""
     vectorized, given = problem.vectorized, problem.follower
     levels = [given] if isinstance(given, Level) else given
     bounds = [read_bounds(own.bounds, own.integer) for own in (problem.leader, *levels)]
     x_box, y_box = (Box(own, device, dtype) for own in (bounds[0], reduce(Bounds.join, bounds[1:])))
-    points, streams = trial_size(x_box.size, y_box.size), Streams.of([0], device, dtype)
+    points, streams = trial_size(x_box.size, y_box.size, frugal), Streams.of([0], device, dtype)
     x, y = (
         box.sample(streams.at(role).uniform(points, box.size)[0])
         for role, box in (("leader", x_box), ("follower", y_box))
@@ -51,7 +54,7 @@ def build_model(problem: Problem, device: torch.device, dtype: torch.dtype) -> M
         with torch.no_grad():
             for level in (leader, follower):
                 level.typical_values = level.raw(*(own.clone() for own in near))
-        cost += NEAR_POINTS
+        cost += len(near[0])
     precision = Precision.of(max(leader.eps, follower.eps), dtype)
     model = Model(leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y)
     if not isinstance(follower, Followers):

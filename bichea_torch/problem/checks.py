@@ -17,13 +17,17 @@ class Trial(NamedTuple):
     allows_inference_mode: bool
 
 
-def trial_size(nx: int, ny: int) -> int:
+def trial_size(nx: int, ny: int, frugal: bool = False) -> int:
     """A batch size that no axis of variables shares, so that a mixed-up axis shows."""
-    return next(size for size in (11, 13, 17) if size not in (nx, ny))
+    return next(size for size in ((3, 4, 5) if frugal else (11, 13, 17)) if size not in (nx, ny))
 
 
 def trial_cost(points: int) -> int:
-    return points + 2 * REPEATED
+    return points + 2 * _repeated(points)
+
+
+def _repeated(points: int) -> int:
+    return min(REPEATED, points // 3)
 
 
 def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
@@ -46,8 +50,10 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
     floats = [x.dtype, *(block.dtype for block in blocks if block.is_floating_point())]
     eps = max(torch.finfo(dtype).eps for dtype in floats)
 
+    few = _repeated(len(x))
+
     def again() -> Tensor:
-        return as_columns(function(x[:REPEATED].clone(), y[:REPEATED].clone()), x[:REPEATED])
+        return as_columns(function(x[:few].clone(), y[:few].clone()), x[:few])
 
     try:
         with torch.no_grad():
@@ -66,7 +72,7 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
             "response cannot be verified on noise. Draw its random numbers once, outside the "
             "function, and put models in eval() mode."
         )
-    if _differ(values[:REPEATED], second, eps**0.5):
+    if _differ(values[:few], second, eps**0.5):
         raise ProblemError(
             f"{function.label} gives a point a value that depends on the other points of the "
             f"batch, as a sum over the whole batch does. {BATCH_CURE}"

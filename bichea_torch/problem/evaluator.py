@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .caps import Caps
 from .duals import with_multipliers
 from .model import LevelModel, Model
 
@@ -37,12 +38,12 @@ class Evaluator:
         self,
         model: Model,
         counts: Tensor,  # [2, seeds]: the leader's points, then the follower's
-        cap: int | None = None,
+        caps: Caps = Caps(),  # noqa: B008
         must_stop: Callable[[], bool] = lambda: False,
     ) -> None:
         self.model = model
         self.counts = counts
-        self.cap = cap
+        self.caps = caps
         self.must_stop = must_stop
         self.deadline = math.inf  # on the monotonic clock
         self.refused = torch.zeros_like(counts[0], dtype=torch.bool)
@@ -107,9 +108,9 @@ class Evaluator:
         assert model.solver is not None
         y = x.new_full((len(x), model.ny), torch.nan)
         allowed = (~self.refused[seed_index]).nonzero()[:, 0]
-        if self.cap is not None:  # the evaluation that follows would be refused
+        if self.caps:  # the evaluation that follows would be refused
             cost = torch.bincount(seed_index, minlength=len(self.refused))
-            allowed = allowed[(self.counts.sum(0) + cost <= self.cap)[seed_index[allowed]]]
+            allowed = allowed[(cost <= self.caps.left(self.counts, 1))[seed_index[allowed]]]
         for rows in allowed.split(min(self.chunk, SOLVER_CHUNK) if model.vectorized else 1):
             if not len(rows) or self.stops():
                 break
@@ -118,11 +119,13 @@ class Evaluator:
 
     def affording(self, seed_index: Tensor, points: int) -> Tensor:
         """Those of the seeds whose cap allows so many more points; the others are refused."""
-        if self.cap is not None:
-            short = seed_index[self.counts.sum(0)[seed_index] + points > self.cap]
-            self.refused = self.refused.index_fill(0, short, True)
-            self.has_refused |= len(short) > 0
+        if self.caps:
+            self.refuse(seed_index[self.caps.left(self.counts)[seed_index] < points])
         return seed_index[~self.refused[seed_index]]
+
+    def refuse(self, seed_index: Tensor) -> None:
+        self.refused = self.refused.index_fill(0, seed_index, True)
+        self.has_refused |= len(seed_index) > 0
 
     def count(self, level: LevelModel, seed_index: Tensor, points: int) -> None:
         row = self.counts[int(level is self.model.follower)]
@@ -135,9 +138,8 @@ class Evaluator:
             Refused: If any of these seeds may not have them.
         """
         self.heed_deadline()
-        if self.cap is not None:
-            cost = torch.bincount(seed_index, minlength=len(self.refused)) * points
-            self.refused = self.refused | ((cost > 0) & (self.counts.sum(0) + cost > self.cap))
+        if self.caps:
+            self._refuse_beyond_caps(level, seed_index, points)
         if self.stops() or self.refused[seed_index].any():
             self.has_refused = True
             raise Refused
@@ -172,10 +174,9 @@ class Evaluator:
             return self._worst(level, y)
         if rows * points > self.chunk:
             return self._in_halves(level, seed_index, x, y)
-        if self.cap is None:
+        if not self.caps:
             return self._call(level, seed_index, x, y)
-        cost = torch.bincount(seed_index, minlength=len(self.refused)) * points
-        self.refused = self.refused | ((cost > 0) & (self.counts.sum(0) + cost > self.cap))
+        self._refuse_beyond_caps(level, seed_index, points)
         allowed = (~self.refused[seed_index]).nonzero()[:, 0]
         if len(allowed) == rows:
             return self._call(level, seed_index, x, y)
@@ -184,6 +185,11 @@ class Evaluator:
             return self._worst(level, y)
         values = self._call(level, seed_index[allowed], x[allowed], y[allowed])
         return self._worst(level, y).index_copy(0, allowed, values)
+
+    def _refuse_beyond_caps(self, level: LevelModel, seed_index: Tensor, points: int) -> None:
+        cost = torch.bincount(seed_index, minlength=len(self.refused)) * points * level.is_counted
+        left = self.caps.left(self.counts, int(level is self.model.follower))
+        self.refused = self.refused | ((cost > 0) & (cost > left))
 
     def _in_halves(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         axis = 0 if len(y) > 1 else 1

@@ -1,5 +1,7 @@
 """One level in the internal form: minimize, constraints ≥ 0, and non-finite values last."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,7 @@ class LevelModel:
     """One level. Its values at a point are its objective, then its m constraints."""
 
     is_counted = True  # its functions are the user's
+    through: Callable[[Tensor, Tensor], Tensor] | None = None  # a journal of its evaluations
 
     def __init__(
         self, level: Level, functions: list[UserFunction], box: Box, x: Tensor, y: Tensor
@@ -37,6 +40,8 @@ class LevelModel:
 
     def raw(self, x: Tensor, y: Tensor) -> Tensor:
         """[P, 1 + m] at x[P, nx], y[P, ny]."""
+        if self.through is not None and not (x.requires_grad or y.requires_grad):
+            return self.through(x, y)
         return as_columns(self.blocks(x, y), x)
 
     def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:

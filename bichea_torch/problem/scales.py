@@ -9,7 +9,7 @@ from ..core.precision import DOUBLE, Precision
 from ..core.rows import Rows
 from ..core.streams import Streams
 from .evaluator import Evaluator
-from .model import LevelModel
+from .model import LevelModel, Model
 
 SAMPLES = 12
 ROUNDING = 200  # in units of the last digit, which is all that a huge constraint can be met to
@@ -28,6 +28,13 @@ class Spreads(Rows):
         seeds = every.split(max(1, evaluator.chunk // SAMPLES))
         parts = [Spreads._of(evaluator, own, streams.rows(own)) for own in seeds]
         return parts[0].join(*parts[1:], dim=0)
+
+    @staticmethod
+    def of_trials(model: Model, seeds: int) -> "Spreads":
+        """A rough measure that costs no evaluation."""
+        f, F = (own.trial_values[:, 0].diff().abs() for own in (model.follower, model.leader))
+        typical = (own[own.isfinite() & (own > 0)].median().nan_to_num(1) for own in (f, F))
+        return Spreads(*(own.repeat(seeds) for own in typical))
 
     @staticmethod
     def _of(evaluator: Evaluator, seed_index: Tensor, streams: Streams) -> "Spreads":

@@ -43,6 +43,18 @@ class Structure:
         return (self.large_follower or self.blocks is not None) and not self.follower_obstacle
 
     @staticmethod
+    def unread(model: Model) -> "Structure":
+        """For functions so costly that no evaluation is spent on reading them."""
+        why, players = (
+            "evaluations are dear",
+            [Structure.unread(own.alone) for own in model.players],
+        )
+        large, costs = max(model.nx, model.ny) > LARGE, [model.check_cost] * 2
+        return Structure(
+            large, model.ny > LARGE, Reading(obstacle=why), costs, why, why, players=players
+        )
+
+    @staticmethod
     def of(
         model: Model, needs_gradients: bool = False, allowance: float = math.inf, whole: bool = True
     ) -> "Structure":

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.streams import Streams
+from .caps import Caps
 from .evaluator import Evaluator
 from .model import Model
 from .structure import Structure
@@ -23,6 +24,7 @@ class Task:
     x0: Tensor | None = None  # [K, nx]
     budgeted: bool = False  # the user has set a timeout or a cap on evaluations
     compile: bool = False
+    caps: Caps = Caps()  # noqa: RUF009  # the user's; the evaluator's keep a part back for the check
 
     @property
     def model(self) -> Model:
@@ -32,6 +34,10 @@ class Task:
     def seed_index(self) -> Tensor:
         """The seeds' places in the batch."""
         return torch.arange(len(self.streams.keys), device=self.model.device)
+
+    def left(self, seed_index: Tensor) -> Tensor:
+        """The follower's evaluations that the user's caps still allow."""
+        return self.caps.left(self.evaluator.counts, 1)[seed_index]
 
     def of_seeds(self, rows: Tensor, further: bool = False) -> "Task":
         """For some of the seeds, with a copy of their counts; `further` out at open bounds."""

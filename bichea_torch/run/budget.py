@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from ..problem.caps import Caps
+
 # Kept back for the final check.
 CHECK_SHARE = 0.15
 CHECK_EVALUATIONS_PER_VARIABLE = 20_000
@@ -72,12 +74,10 @@ class Clock:
         return clock
 
 
-def search_cap(max_evaluations: int | None, ny: int) -> int | None:
+def search_caps(caps: Caps, ny: int) -> Caps:
     """The evaluations that the stages may take, together."""
-    if max_evaluations is None:
-        return None
-    kept = min(int(CHECK_SHARE * max_evaluations), CHECK_EVALUATIONS_PER_VARIABLE * ny)
-    return max_evaluations - max(kept, 2)
+    most = CHECK_EVALUATIONS_PER_VARIABLE * ny
+    return caps.less(*(max(2, min(int(CHECK_SHARE * cap), most)) for cap in caps))
 
 
 @contextmanager

@@ -59,6 +59,7 @@ class Checkpoint:
 
     def __init__(self, path: Path | None, plan: Plan, seeds: list[int]) -> None:
         self.path, self.plan, self.contents = path, plan, Contents()
+        self.is_new = path is None or not path.exists()
         self.next_save, self._warned = 0.0, False
         if path is None:
             return
@@ -130,7 +131,7 @@ class Checkpoint:
             raise ProblemError(
                 f"The checkpoint {path} is from a run with {difference}. {untouched}"
             )
-        if cap is not None and spent + 2 > cap:
+        if isinstance(cap, int) and spent + 2 > cap:
             raise ProblemError(
                 f"The checkpoint {path} has already spent {spent:,} evaluations, which is too "
                 f"many for max_evaluations={cap:,}. {untouched}"
@@ -212,6 +213,8 @@ def _other_settings(stored: dict[str, Any], plan: Plan, seeds: list[int]) -> str
 def _other_problem(stored: dict[str, Any], own: dict[str, torch.Tensor]) -> str | None:
     for name, value in own.items():
         kept = stored[name]
+        if name.endswith("functions"):  # a frugal check tries only the first points
+            kept, value = kept[: len(value)], value[: len(kept)]
         if kept.dtype != value.dtype:
             return f"other settings: dtype was {kept.dtype}, and is {value.dtype}"
         # Another device or another build of torch rounds the same function differently.

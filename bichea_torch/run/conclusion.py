@@ -8,7 +8,9 @@ from torch import Tensor
 
 from ..follower.choice import for_check
 from ..methods.reduced import Standing
+from ..methods.registry import spec_of
 from ..methods.stage import Answer, Bound, Log, Stage
+from ..problem.caps import Caps
 from ..problem.scales import scale_of
 from ..problem.structure import LARGE_EFFORT
 from ..results.data import BORROWED
@@ -17,6 +19,7 @@ from .budget import Clock
 from .plan import Plan
 from .review import Review
 
+FEW_PER_VARIABLE = 5000  # evaluations
 CONVERGED = {
     "none": "Converged: feasible, and no better response was found.",
     "follower": "Converged: feasible, and y is proved to be a best response.",
@@ -36,16 +39,16 @@ class Ending(NamedTuple):
 
 def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock: Clock) -> Ending:
     """Judge the answers of a run whose last stage is `stage`."""
-    model, task, cap = plan.model, stage.task, plan.request.max_evaluations
+    model, task, caps = plan.model, stage.task, stage.task.caps
     structure, judge = plan.structure, _Judge(plan, stage.caveat, clock)
     stop = judge.cause_of_stop(task.evaluator.has_refused)
     own = task.of_seeds(task.seed_index)
     counts = own.evaluator.counts
     if structure.large and not structure.follower_by_gradient and not task.budgeted:
-        cap = int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size
+        caps = Caps(int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size)
     # The user's own solver would only give the same y again.
     resumes = stage.resumes and not stage.caveat and not model.solver
-    review = Review(clock, cap, bound.value, not stage.caveat, resumes)
+    review = Review(clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort)
     found, checked = review.of(own, answer)
     answer, verdict = found.answer, found.verdict
     is_true = verdict.proved & (verdict.gap == 0) & verdict.leader_feasible & ~verdict.unbounded
@@ -142,7 +145,11 @@ class _Judge(NamedTuple):
         ):
             return "budget", f"Stopped by timeout={request.timeout}"
         if request.max_evaluations and (refused or self.caveat):
-            return "budget", f"Stopped by max_evaluations={request.max_evaluations:,}"
+            cap = request.max_evaluations
+            return (
+                "budget",
+                f"Stopped by max_evaluations={cap if isinstance(cap, tuple) else f'{cap:,}'}",
+            )
         if refused:
             return "budget", (
                 "Stopped at the default effort for a large problem without gradients, which "
@@ -174,6 +181,8 @@ class _Judge(NamedTuple):
             status, message = "unverified", f"Feasible, but {doubt}."
         else:
             status, message = "converged", CONVERGED[self.proof(seed, "converged")]
+        if status == "budget" and self.plan.request.max_evaluations and self._is_spendthrift:
+            message += " With so few evaluations, try method='surrogate'."
         message += BORROWED * seed.borrowed
         if seed.at_open_end and not seed.optimal:
             message += " An unbounded variable lies at the edge of the searched range" + (
@@ -182,6 +191,12 @@ class _Judge(NamedTuple):
                 else ": the problem may be unbounded, or may need wider finite bounds."
             )
         return status, message
+
+    @property
+    def _is_spendthrift(self) -> bool:
+        plan = self.plan
+        few = Caps.of(plan.request.max_evaluations).least < FEW_PER_VARIABLE * plan.model.box.size
+        return few and not (spec_of(plan.method).frugal or plan.structure.large or self.caveat)
 
     def proof(self, seed: Record, status: str) -> str:
         if not (seed.proved and self.is_response(seed)):

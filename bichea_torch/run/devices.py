@@ -29,18 +29,20 @@ def plain_torch() -> Iterator[None]:
         yield
 
 
-def place(problem: Problem, device: str | torch.device, dtype: torch.dtype) -> Model:
+def place(
+    problem: Problem, device: str | torch.device, dtype: torch.dtype, frugal: bool = False
+) -> Model:
     """The checked problem on the device; "auto" prefers CUDA where the functions work there."""
     if device != "auto":
-        return build_model(problem, _named(device), dtype)
+        return build_model(problem, _named(device), dtype, frugal)
     cpu = torch.device("cpu")
     if not torch.cuda.is_available() or not problem.vectorized:
-        return build_model(problem, cpu, dtype)
+        return build_model(problem, cpu, dtype, frugal)
     try:
-        return build_model(problem, torch.device("cuda"), dtype)
+        return build_model(problem, torch.device("cuda"), dtype, frugal)
     except Exception as error:  # a mistake that is not the device's comes again below
         reason = (str(error.__cause__ or error) or type(error).__name__).splitlines()[0]
-    model = build_model(problem, cpu, dtype)
+    model = build_model(problem, cpu, dtype, frugal)
     warnings.warn(
         f"The problem's functions fail on CUDA ({reason}), so the CPU is used. To use the GPU, "
         "write them in torch and move their data with .to(x.device); or pass device='cpu'.",

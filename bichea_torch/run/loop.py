@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ..core.rows import Rows
 from ..methods.stage import Allowance, Answer, Bound, Points, Stage
+from ..problem.caps import Caps
 from ..problem.evaluator import Overdue
 from ..results.history import Block, as_history
 from ..results.record import Record
 from ..results.result import Result
 from ..storage.archive import Snapshot
-from .budget import CHECK_SHARE, Clock, search_cap
+from .budget import CHECK_SHARE, Clock, search_caps
 from .checkpoint import CheckpointHandle
 from .conclusion import conclude
 from .plan import Plan, versions
@@ -103,12 +104,18 @@ class BatchRun:
 
     def _allow(self, stage: Stage[Any]) -> Allowance:
         """Cap the evaluator for a stage, and return that stage's part of the budgets."""
-        checks = sum(self.plan.structure.costs)
-        cap = search_cap(self.plan.request.max_evaluations, self.model.ny)
-        evaluations = None if cap is None else int(stage.share * (cap - checks))
-        self.evaluator.cap = None if evaluations is None else checks + evaluations
+        costs, caps = self.plan.structure.costs, search_caps(self.task.caps, self.model.ny)
+        shares = [
+            int(stage.share * (cap - spent))
+            for cap, spent in zip(caps, (sum(costs), *costs), strict=True)
+        ]
+        rest = (
+            cap - spent - own
+            for cap, spent, own in zip(caps, (sum(costs), *costs), shares, strict=True)
+        )
+        self.evaluator.caps, evaluations = caps.less(*rest), min(shares) if caps else None
         if not self.task.budgeted:
-            self.evaluator.cap = stage.default_cap
+            self.evaluator.caps = Caps.of(stage.default_cap)
 
         def time_used() -> float:
             return self.clock.used / (stage.share * (1 - 2 * CHECK_SHARE))

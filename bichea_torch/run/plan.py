@@ -18,6 +18,7 @@ from ..methods import auto
 from ..methods.registry import METHODS, spec_of
 from ..methods.settings import Settings, describe
 from ..methods.stage import Stage
+from ..problem.caps import Caps
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
 from ..problem.structure import Structure
@@ -66,6 +67,7 @@ class Plan:
             model.leader.box.clip(request.x0.to(model.device, model.dtype)),
             budgeted=bool(request.timeout or request.max_evaluations),
             compile=request.compile,
+            caps=Caps.of(request.max_evaluations),
         )
 
     def stages(self, task: Task) -> list[Stage[Any]]:
@@ -93,14 +95,14 @@ class Plan:
         ]
 
     def settings(self) -> dict[str, Any]:
-        request = self.request
+        request, cap = self.request, self.request.max_evaluations
         return describe(self.method) | {
             "stance": request.stance,
             "tol": self.tol,
             "feasibility_tol": self.feasibility_tol,
             "dtype": str(request.dtype).removeprefix("torch."),
             "x0": request.x0.tolist() or None,
-            "max_evaluations": request.max_evaluations,
+            "max_evaluations": list(cap) if isinstance(cap, tuple) else cap,
             "timeout": request.timeout,
             "compile": request.compile,
         }
@@ -155,17 +157,26 @@ def versions() -> dict[str, str]:
 
 def _reading_allowance(request: Request) -> float:
     """A resumed call may have another cap, and must still come to the same plan."""
-    cap = request.max_evaluations or math.inf
+    cap = Caps.of(request.max_evaluations).least
     return max(cap * READING_SHARE, (cap - MOST_CHECKS - LEAST_SEARCH) if request.resumable else 0)
 
 
 def make_plan(request: Request) -> Plan:
-    model = place(request.problem, request.device, request.dtype)
     method, reason, proves = request.method, "", False
     if isinstance(method, str) and method != "auto":
         method = METHODS[method].settings()
-    needs_gradients = not isinstance(method, str) and spec_of(method).needs_gradients
-    structure = Structure.of(model, needs_gradients, _reading_allowance(request))
+    if method == "auto" and (
+        why := auto.why_frugal(request.problem.vectorized, request.max_evaluations, request.timeout)
+    ):
+        method, reason = auto.FRUGAL, f"Chose {spec_of(auto.FRUGAL).name}: {why}."
+    spec = None if isinstance(method, str) else spec_of(method)
+    needs_gradients, frugal = bool(spec and spec.needs_gradients), bool(spec and spec.frugal)
+    model = place(request.problem, request.device, request.dtype, frugal)
+    structure = (
+        Structure.unread(model)
+        if frugal
+        else Structure.of(model, needs_gradients, _reading_allowance(request))
+    )
     if isinstance(method, str):
         method, why, proves = auto.choose(model, structure, request.stance == "pessimistic")
         reason = f"Chose {spec_of(method).name}: {why}."
@@ -181,10 +192,11 @@ def make_plan(request: Request) -> Plan:
         )
     if model.solver:  # a mistake in it shows now, and not after a search that does without it
         model.solver(model.trial_x if model.vectorized else model.trial_x[:1])
-    checks = sum(structure.costs)
-    if request.max_evaluations is not None and request.max_evaluations < checks + LEAST_SEARCH:
-        raise ProblemError(
-            f"max_evaluations must be at least {checks + LEAST_SEARCH}: checking the problem "
-            f"takes {checks}."
-        )
+    names = "max_evaluations", "The leader's max_evaluations", "The follower's max_evaluations"
+    costs = sum(structure.costs), *structure.costs
+    for name, cap, checks in zip(names, Caps.of(request.max_evaluations), costs, strict=True):
+        if cap < (least := checks + (LEAST_SEARCH if name == names[0] else LEAST_SEARCH // 4)):
+            raise ProblemError(
+                f"{name} must be at least {least}: checking the problem takes {checks}."
+            )
     return Plan(request, model, structure, method, reason, proves)

@@ -32,7 +32,7 @@ class Request:
     x0: Tensor  # [K, nx]
     tol: float
     feasibility_tol: float
-    max_evaluations: int | None
+    max_evaluations: int | tuple[int | None, int | None] | None
     timeout: float | None
     device: str | torch.device
     dtype: torch.dtype
@@ -49,12 +49,20 @@ class Request:
             checked[name] = check_number(name, getattr(self, name), 0)
         if self.timeout is not None:
             checked["timeout"] = check_number("timeout", self.timeout, 0, closed=False)
-        cap: object = self.max_evaluations
-        if cap is not None:
-            whole = int(cap) if isinstance(cap, float) and cap.is_integer() else cap
-            checked["max_evaluations"] = check_count("max_evaluations", whole, 1, 2**62)
+        checked["max_evaluations"] = _read_caps(self.max_evaluations)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+
+def _read_caps(given: object, name: str = "max_evaluations") -> object:
+    if isinstance(given, list | tuple) and name == "max_evaluations":
+        if len(given) != 2:
+            raise ProblemError(f"{name} must be one cap, or (leader, follower); got {given!r}.")
+        roles = zip(given, ("leader", "follower"), strict=True)
+        caps = tuple(_read_caps(cap, f"The {role}'s {name}") for cap, role in roles)
+        return caps if any(caps) else None
+    whole = int(given) if isinstance(given, float) and given.is_integer() else given
+    return None if given is None else check_count(name, whole, 1, 2**62)
 
 
 def check_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -13,9 +13,10 @@ from ..methods.nearby import better_nearby
 from ..methods.reduced import ReducedProblem, Standing
 from ..methods.resumption import resumed
 from ..methods.stage import Answer, Points
+from ..problem.caps import Caps
 from ..problem.evaluator import Evaluator, Overdue
 from ..problem.task import Task
-from .budget import Clock, search_cap
+from .budget import Clock, search_caps
 
 RESUMPTIONS = 2
 
@@ -35,10 +36,11 @@ class Reviewed(Rows):
 
 class Review(NamedTuple):
     clock: Clock
-    cap: int | None  # on each seed's evaluations, all told
+    caps: Caps
     bound: float
     checks_leader: bool
     resumes: bool
+    effort: float = 1
 
     def of(self, task: Task, answer: Answer, attempt: int = 0) -> tuple[Reviewed, bool]:
         """Also whether a budget had no say in it. The task's counts include what this takes."""
@@ -79,7 +81,7 @@ class Review(NamedTuple):
 
     def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
         must_stop, deadline = self.clock.check_deadline()
-        evaluator = Evaluator(task.model, task.evaluator.counts, self.cap, must_stop)
+        evaluator = Evaluator(task.model, task.evaluator.counts, self.caps, must_stop)
         evaluator.deadline, streams = deadline, task.streams.at("final check").at(attempt)
         try:
             evaluator.heed_deadline()
@@ -93,7 +95,7 @@ class Review(NamedTuple):
 
     def _checked(self, task: Task, answer: Answer) -> Reviewed:
         model, evaluator, streams = task.model, task.evaluator, task.streams
-        verdict, chosen, solver = check(task, answer.x, answer.y)
+        verdict, chosen, solver = check(task, answer.x, answer.y, self.effort)
         x, y, gain = answer.x, verdict.response, torch.zeros_like(verdict.F)
         sound = answer.settled & (answer.standing == Standing.FEASIBLE) & chosen.finished
         sound &= (verdict.gap <= self.allowed_gap(task, verdict)) & ~verdict.against_stance
@@ -102,7 +104,7 @@ class Review(NamedTuple):
             with model.mode(solver.uses_autograd):
                 reduced, F = ReducedProblem(as_for_search(solver)), verdict.F[rows]
                 here = reduced.candidate(x[rows], chosen.rows(rows))
-                better, top = better_nearby(reduced, rows, here, F, streams.rows(rows))
+                better, top = better_nearby(reduced, rows, here, F, streams.rows(rows), self.effort)
             rows, top = rows[better], top[better]
             x, y = x.index_copy(0, rows, top.x), y.index_copy(0, rows, top.y)
             gain = gain.index_copy(0, rows, F[better] - top.F)
@@ -118,6 +120,6 @@ class Review(NamedTuple):
             self.clock.search_must_stop,
             self.clock.search_deadline,
         )
-        evaluator.cap = search_cap(self.cap, task.model.ny)
+        evaluator.caps = search_caps(self.caps, task.model.ny)
         task = replace(task, streams=task.streams.at("resumed").at(attempt))
         return resumed(task, Points(found.better_x, found.better_y)), not evaluator.has_refused

@@ -17,6 +17,7 @@ from ..results.result import Result
 from .budget import Clock, catching_signals
 from .checkpoint import Checkpoint, held
 from .devices import plain_torch
+from .journal import journaled
 from .loop import BatchRun
 from .observers import Callback, Observers
 from .plan import Plan, make_plan
@@ -33,7 +34,7 @@ def solve(
     x0: Any = None,
     tol: float = 1e-6,
     feasibility_tol: float = 1e-8,
-    max_evaluations: int | None = None,
+    max_evaluations: int | tuple[int | None, int | None] | None = None,
     timeout: float | None = None,
     device: str | torch.device = "auto",
     dtype: torch.dtype = torch.float64,
@@ -55,7 +56,8 @@ def solve(
         x0: One leader decision, or rows of them. A converged answer is no worse than the best.
         tol: The follower gap allowed, relative to the scale of f.
         feasibility_tol: The constraint violation allowed. Both tolerances widen for float32.
-        max_evaluations: A hard cap for each seed, over both levels and all checks.
+        max_evaluations: A hard cap for each seed, over both levels and all checks; or one for
+            each level, as `(leader, follower)`, of which either may be None.
         timeout: In seconds.
         device: "auto" takes CUDA, and the CPU if there is none or the functions fail there.
         dtype: torch.float64 or torch.float32.
@@ -94,7 +96,8 @@ def solve(
             plan, request = store.plan, replace(request, method=store.plan.method)
         if not store.contents.batches:
             store.contents.batches = plan.batches(listed, cluster.workers if cluster else None)
-        with Observers(plan, store, clock, folder, callback, progress) as observers:
+        observing = Observers(plan, store, clock, folder, callback, progress)
+        with observing as observers, journaled(store, cluster is None):
             store.save()
             if cluster:
                 results = cluster.run(request, store, clock, observers)

@@ -98,6 +98,7 @@ class Program:
     # Stop after a few rejected steps too, where another search will deal with kinks.
     inexact: bool = False
     race: Race | None = None
+    accuracy: Tensor | None = None  # [B]: a feasible row may end after a whole step this short
     tests_flatness: bool = False  # otherwise no minimum is reported as flat
 
     @property

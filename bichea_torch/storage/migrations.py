@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .names import CHECKPOINT, RESULT
+from .names import CHECKPOINT, JOURNAL, RESULT
 
 Document = dict[str, Any]
 
@@ -56,6 +56,7 @@ def _points_of(state: Document, nx: int) -> tuple[Any, Any]:
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
     RESULT: [_result_1_to_2],
     CHECKPOINT: [_checkpoint_1_to_2],
+    JOURNAL: [],
 }
 
 

@@ -4,6 +4,7 @@ To change one, add a migration, which raises the format's version.
 """
 
 RESULT, CHECKPOINT = "bichea_torch.result", "bichea_torch.checkpoint"
+JOURNAL, JOURNAL_SUFFIX = "bichea_torch.evaluations", ".evaluations"
 
 # A result's stored names, and the attributes of `Result` that they fill.
 RESULT_FIELDS = {

@@ -30,9 +30,13 @@ class Findings(NamedTuple):
 
 def examine(local: LocalSearch, x: Tensor, y: Tensor, effort: float, streams: Streams) -> Findings:
     solver = local.solver
-    every, count, known = solver.task.seed_index, max(2, round(STARTS * effort)), y[:, None]
+    every, count, known = (
+        solver.task.seed_index,
+        max(4 + bool(solver.model.follower.constraints), round(STARTS * effort)),
+        y[:, None],
+    )
     if not is_enumerated(local):
-        known = torch.cat([known, probes(solver, every, x, y, streams)], 1)
+        known = torch.cat([known, probes(solver, every, x, y, effort, streams)], 1)
     minima = multistart(local, every, x, known, count, streams)
     kinked = indices(local.test_smoothness(every, x, _best(minima)))
     if len(kinked):
@@ -99,7 +103,7 @@ def _is_rugged(local: LocalSearch, minima: Solution, starts: int) -> Tensor:
     values = torch.where(minima.violation == 0, minima.f, torch.nan).sort(1).values
     margin = 1e3 * local.solver.tie_margin(local.solver.task.seed_index, values[:, 0])
     unsettled = TRAILING * (values[:, 1:] - values[:, :1])
-    return (values.diff(dim=1) > margin[:, None] + unsettled).sum(1) >= starts // 4
+    return (values.diff(dim=1) > margin[:, None] + unsettled).sum(1) >= max(1, starts // 4)
 
 
 def _refine_scale(local: LocalSearch, x: Tensor, points: Tensor, ends: Solution) -> None:

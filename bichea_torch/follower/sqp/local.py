@@ -41,7 +41,9 @@ class FollowerPrograms:
     def of(self, seed_index: Tensor, function: Function, equality: Tensor) -> Program:
         magnitude = self.solver.memory.spreads.f[seed_index].clamp_max(1)
         equality = equality.expand(len(seed_index), -1)
-        return Program(function, self.domain, equality, magnitude, self.solver.precision)
+        program = Program(function, self.domain, equality, magnitude, self.solver.precision)
+        accuracy = self.solver.accuracy
+        return program if accuracy is None else replace(program, accuracy=accuracy[seed_index])
 
     def at(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Program:
         """The follower's own problem at x. Its integers and fixed variables stay as in y."""

@@ -16,13 +16,20 @@ ELITE = 12  # the minima that are combined
 
 
 def probes(
-    solver: FollowerSolver[Any], seed_index: Tensor, x: Tensor, y: Tensor, streams: Streams
+    solver: FollowerSolver[Any],
+    seed_index: Tensor,
+    x: Tensor,
+    y: Tensor,
+    effort: float,
+    streams: Streams,
 ) -> Tensor:
     """[B, K, ny]: the best of y with variables at special values, and of tiny values; -y."""
     box, special = solver.box, special_values(solver.box)
     single = torch.eye(box.size, dtype=torch.bool, device=y.device)
     one_moved = torch.where(single, special[:, None], y[:, None, None]).flatten(1, 2)
     moved = torch.cat([special.expand(len(y), -1, -1), one_moved], 1)
+    if effort < 0.5:
+        return _best(solver, seed_index, x, moved, moved.shape[1])
     small = at_small_scales(box, 4 * SAMPLES, streams.at("scales"))
     picks = [
         _best(solver, seed_index, x, *own) for own in ((moved, 1 + box.size), (small, SAMPLES))

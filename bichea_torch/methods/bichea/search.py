@@ -98,8 +98,8 @@ class SectorSearch(Stage[SectorState]):
         point[:, : x0.shape[1], : self.model.nx] = x0
         # A cap that is too small for the whole population pays for some, which are repeated.
         paid = size
-        if evaluator.cap is not None:
-            left = evaluator.cap - int(evaluator.counts.sum(0).max())
+        if evaluator.caps:
+            left = int(evaluator.caps.left(evaluator.counts).min())
             paid = max(1, min(size, int(share * left) // 2))
         members = self.generation.scorer.members(self.task.seed_index, point[:, :paid])
         members = members[:, torch.arange(size, device=point.device) % paid]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ...core.rows import Rows, indices
+from ...problem.level import violations
 from ..algebra import combined
 from ..program import Forecast, Program
 from ..qp import MOST_CONSTRAINTS, QpSolution, solve_qp
@@ -238,6 +239,10 @@ class _Solver:
         moved = (taken.factor > 0.0) & ~found.broken
         # A small step proves little if it was rejected: an error in y may be first order in F.
         converged = moved & (share <= at.radius) & (size < precision.step)
+        if (accuracy := self.program.accuracy) is not None:
+            holds = violations(taken.values[:, 1 : 1 + self.m], at.equality) <= precision.tie
+            whole = (taken.factor == 1) & (share <= at.radius) & holds.all(1)
+            converged |= moved & whole & (size < accuracy[at.row])
         done = converged | (size < 1e-3 * precision.step)
         inexact = self.program.inexact
         ftol = (precision.resolution if inexact else precision.tie) / 10

@@ -1,0 +1,1 @@
+"""Trust regions on quadratic models of both levels, for functions that are costly."""

@@ -1,0 +1,188 @@
+"""One step of a descent: measure the models, try their optimum, and resize the region."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ...core.rows import Rows, indices
+from ...core.streams import Streams
+from ...follower.base import Effort, Start
+from ...problem.box import Box
+from ..reduced import Candidate, ReducedProblem, Standing
+from .models import Evaluate, Quadratics, measured
+from .subproblem import best_in_region
+
+# Shares of each variable's extent. A wide stencil sees the trend of a rugged leader.
+FIRST_RADIUS, FIRST_SPACING = 0.3, 0.1
+ROUGHEST = 0.1  # a Newton step of the follower's so short may be its last
+PENALTY = 10  # times F's spread, for a violation of a constraint's typical size
+FRUGAL = Effort(iterations=30, fallback=False)
+
+
+@dataclass(frozen=True)
+class Region(Rows):
+    centre: Candidate
+    values: Tensor  # the follower's, there
+    leader: Quadratics
+    follower: Quadratics
+    stale: Tensor  # [B, 2]: which of those two must be measured
+    fresh: Tensor  # both were measured here, on the finest stencil
+    radius: Tensor
+    spacing: Tensor  # of the stencil of F in x
+    accuracy: Tensor  # of the centre's response
+    ended: Tensor
+
+
+def extent(box: Box, z: Tensor) -> Tensor:
+    return torch.where(box.open_low | box.open_high, 6 * z.abs() + 6, box.span).minimum(box.span)
+
+
+class TrustRegion:
+    def __init__(self, reduced: ReducedProblem) -> None:
+        self.reduced, self.model, self.box = reduced, reduced.model, reduced.box
+        self.evaluator, self.precision = reduced.evaluator, reduced.model.precision
+        self.finest = min(10 * self.precision.difference, 0.02)
+
+    def respond(self, seed_index: Tensor, x: Tensor, y: Tensor, accuracy: Tensor) -> Candidate:
+        """Far from an optimum, the follower's last digits are not worth their price."""
+        follower = self.reduced.follower
+        follower.accuracy = accuracy.new_zeros(len(self.evaluator.refused)).index_copy(
+            0, seed_index, accuracy
+        )
+        start = Start(follower.box.clip(y)[:, None])
+        found = self.reduced.evaluate(seed_index, self.box.clip(x)[:, None], start, FRUGAL)[:, 0]
+        follower.accuracy = None
+        return found
+
+    def begin(self, seed_index: Tensor, centre: Candidate, accuracy: Tensor) -> Region:
+        z, no, one = torch.cat([centre.x, centre.y], 1), seed_index < 0, torch.ones_like(centre.F)
+        levels = self.model.leader, self.model.follower
+        leader, follower = (Quadratics.blank(z, 1 + own.constraints) for own in levels)
+        return Region(
+            centre, self._values(seed_index, centre), leader, follower,
+            torch.stack([~no, ~no], 1), no, FIRST_RADIUS * one, FIRST_SPACING * one, accuracy,
+            ended=centre.standing == Standing.NONFINITE,
+        )  # fmt: skip
+
+    def step(self, seed_index: Tensor, at: Region, streams: Streams) -> Region:
+        reduced, box = self.reduced, self.box
+        at, lengths = self._measured(seed_index, at), extent(box, at.centre.x)
+        reach = (at.radius[:, None] * lengths).maximum(1.0 * box.integer)
+        here, there = best_in_region(reduced, seed_index, at.leader, at.follower, reach, streams)
+        x = box.clip(there.x)
+        length = ((x - at.centre.x).abs() / lengths).amax(1)
+        promised = self._merit(seed_index, here) - self._merit(seed_index, there)
+        hopeful = (promised > reduced.resolution(seed_index, here.F)) | ~at.centre.feasible
+        hopeful &= length > 0
+        if len(rows := indices(~hopeful)):
+            at = at.put(rows, self._rested(seed_index[rows], at.rows(rows)))
+        if len(rows := indices(hopeful)):
+            own = (
+                seed_index[rows],
+                at.rows(rows),
+                x[rows],
+                there.y[rows],
+                length[rows],
+                promised[rows],
+            )
+            at = at.put(rows, self._tried(*own))
+        return replace(at, ended=at.ended | (at.radius < self.precision.step / 10))
+
+    def _tried(
+        self, seed_index: Tensor, at: Region, x: Tensor, y: Tensor, length: Tensor, promised: Tensor
+    ) -> Region:
+        accuracy = (length / 2).clamp_max(ROUGHEST) * (length > 1e-3)
+        trial = self.respond(seed_index, x, y, accuracy)
+        gain = self._merit(seed_index, at.centre) - self._merit(seed_index, trial)
+        accepted = (gain > 0) | (
+            trial.beats(at.centre)
+            & (gain > -promised.abs() - 1e3 * self.reduced.resolution(seed_index, trial.F))
+        )
+        accepted &= ~self.evaluator.refused[seed_index]
+        ratio = gain / promised
+        radius = torch.where(
+            ratio > 0.7, at.radius.maximum(3 * length), at.radius.minimum(2 * length)
+        )
+        radius = torch.where(accepted & (ratio > 0.1), radius, length / 3).clamp_max(1)
+        spacing = at.spacing.minimum(length / 5).clamp_min(self.finest / 10)
+        before, at = at, replace(at, radius=radius, spacing=spacing)
+        if len(rows := indices(accepted)):
+            own = self._centred(seed_index[rows], at.rows(rows), trial.rows(rows))
+            at = at.put(rows, replace(own, accuracy=accuracy[rows]))
+        # A rough centre may only seem better, and a stencil wider than the region is of no use.
+        if len(rows := indices(~accepted & (at.accuracy > 0))):
+            at = at.put(rows, self._sharpened(seed_index[rows], at.rows(rows)))
+        too_wide = ~accepted & (before.spacing > 2 * spacing)
+        return replace(at, stale=at.stale | torch.stack([too_wide, too_wide & False], 1))
+
+    def _rested(self, seed_index: Tensor, at: Region) -> Region:
+        """The models see no gain. That ends a descent if they are as good as they can be."""
+        ended = at.fresh & (at.accuracy == 0)
+        if len(rows := indices(at.accuracy > 0)):
+            at = at.put(rows, self._sharpened(seed_index[rows], at.rows(rows)))
+        spacing = (at.spacing / 30).clamp_min(self.finest / 10)
+        return replace(at, stale=torch.ones_like(at.stale), spacing=spacing, ended=ended)
+
+    def _sharpened(self, seed_index: Tensor, at: Region) -> Region:
+        exact = self.respond(seed_index, at.centre.x, at.centre.y, 0 * at.accuracy)
+        exact = at.centre.where(self.evaluator.refused[seed_index], exact)
+        return replace(self._centred(seed_index, at, exact, True), accuracy=0 * at.accuracy)
+
+    def _centred(
+        self, seed_index: Tensor, at: Region, centre: Candidate, close: bool = False
+    ) -> Region:
+        """A model that has foretold the values at the new centre serves on."""
+        z, values = torch.cat([centre.x, centre.y], 1), self._values(seed_index, centre)
+        leader, holds = at.leader.moved(z, torch.cat([centre.F[:, None], centre.response.G], 1))
+        follower, foretold = at.follower.moved(z, values)
+        stale = at.stale if close else ~torch.stack([holds, foretold], 1)
+        return replace(
+            at, centre=centre, values=values, leader=leader, follower=follower, stale=stale,
+            fresh=at.fresh & False,
+        )  # fmt: skip
+
+    def _values(self, seed_index: Tensor, at: Candidate) -> Tensor:
+        if not self.model.follower.constraints:
+            return at.f[:, None]
+        return self.evaluator.follower(seed_index, at.x[:, None], at.y[:, None])[:, 0]
+
+    def _merit(self, seed_index: Tensor, at: Candidate) -> Tensor:
+        violation = self.reduced.feasibility.key(at.response.G)[1] + at.response.violation
+        merit = at.F + PENALTY * self.reduced.spread(seed_index) * violation
+        return merit.masked_fill(at.standing == Standing.NONFINITE, self.precision.huge)
+
+    def _measured(self, seed_index: Tensor, at: Region) -> Region:
+        model, box, centre = self.model, self.model.box, at.centre
+        z, in_x = (
+            torch.cat([centre.x, centre.y], 1),
+            torch.arange(box.size, device=at.radius.device) < model.nx,
+        )
+        fine = self.finest * (z.abs() + 1).minimum(box.span) * (in_x | ~box.integer)
+        wide = torch.where(in_x, at.spacing[:, None] * extent(box, z), fine)
+        everything = torch.ones(box.size, box.size, dtype=torch.bool, device=z.device)
+        # How f bends in x alone has no bearing on the response.
+        with_y = everything if model.follower.constraints else ~(in_x[:, None] & in_x)
+        own_values = torch.cat([centre.F[:, None], centre.response.G], 1), at.values
+        models = [at.leader, at.follower]
+        for level, (spacing, bends) in enumerate(((wide, everything), (fine, with_y))):
+            if len(rows := indices(at.stale[:, level])):
+                own = replace(models[level], centre=z, values=own_values[level]).rows(rows)
+                evaluate = self._evaluate(level, seed_index[rows], centre.rows(rows))
+                found = measured(own, evaluate, box, spacing[rows], bends, self.precision.huge)
+                models[level] = models[level].put(rows, found)
+        fresh = (at.fresh | at.stale.all(1)) & (at.spacing <= self.finest)
+        return replace(
+            at, leader=models[0], follower=models[1], stale=at.stale & False, fresh=fresh
+        )
+
+    def _evaluate(self, level: int, seed_index: Tensor, centre: Candidate) -> Evaluate:
+        def evaluate(rows: Tensor, z: Tensor) -> Tensor:
+            at = seed_index[rows], *z[:, None].split([self.model.nx, self.model.ny], 2)
+            if level:
+                return self.evaluator.follower(at[0], at[1], at[2])[:, 0]
+            return self.evaluator.leader(
+                at[0], at[1], at[2], centre.response.multipliers[rows, None]
+            )[:, 0]
+
+        return evaluate

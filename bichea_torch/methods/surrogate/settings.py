@@ -1,0 +1,23 @@
+"""The settings of the surrogate method."""
+
+from dataclasses import dataclass
+
+from ...core.errors import check_count
+from ..settings import MAX_ITERATIONS, Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surrogate(Settings):
+    """The method for costly functions: it searches on local models, and evaluates their optima.
+
+    Attributes:
+        starts: The most descents that a seed begins. It ends sooner if three reach one optimum.
+        max_iterations: The limit on the leader's steps, over all descents.
+    """
+
+    starts: int = 16
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        self._check("starts", check_count, 1, 1000)
+        self._check("max_iterations", check_count, 1, MAX_ITERATIONS)

@@ -1,0 +1,89 @@
+"""The bilevel problem of the models, inside a trust region. Solving it costs no evaluation."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.streams import Streams
+from ...follower.base import Start
+from ...follower.sqp.solver import SqpFollower
+from ...problem.bounds import read_bounds
+from ...problem.box import Box
+from ...problem.evaluator import Evaluator
+from ...problem.level import LevelModel
+from ..nested.exploration import explore, new_starts
+from ..reduced import Candidate, ReducedProblem
+from .models import Quadratics
+
+STARTS = 3  # beside the centre
+
+
+class _Models(Evaluator):
+    """Each seed has its own models, and its own region in place of the unit box."""
+
+    def __init__(
+        self, true: Evaluator, leader: Quadratics, follower: Quadratics, low: Tensor, high: Tensor
+    ) -> None:
+        model, levels = true.model, (copy(true.model.leader), copy(true.model.follower))
+        continuous = model.follower.box.bounds._replace(integer=np.zeros(model.ny, dtype=bool))
+        for level, bounds in zip(
+            levels, (read_bounds([(0, 1)] * model.nx, None), continuous), strict=True
+        ):
+            level.box, level.reads_duals = Box(bounds, model.device, model.dtype), False
+        own = replace(
+            model, leader=levels[0], follower=levels[1], box=levels[0].box.join(levels[1].box),
+            vectorized=True, solver=None, players=(), is_game=False,
+        )  # fmt: skip
+        super().__init__(own, true.counts.new_zeros(2, len(low)), must_stop=true.must_stop)
+        self.models, self.low, self.high, self.deadline = (
+            (leader, follower),
+            low,
+            high,
+            true.deadline,
+        )
+
+    def _call(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        x = self.low[seed_index, None].lerp(
+            self.high[seed_index, None], x.nan_to_num(0).clamp(0, 1)
+        )
+        z = torch.cat([x.expand(*y.shape[:2], -1), y], 2)
+        values = self.models[level is self.model.follower].rows(seed_index)(z)
+        return level.finite(values.flatten(0, 1), self.model.precision.huge).view_as(values)
+
+
+def best_in_region(
+    true: ReducedProblem,
+    seed_index: Tensor,
+    leader: Quadratics,
+    follower: Quadratics,
+    reach: Tensor,  # [B, nx]
+    streams: Streams,
+) -> tuple[Candidate, Candidate]:
+    """What the models say of their centre, and of their best point."""
+    task, memory = true.follower.task, true.follower.memory
+    x, y = leader.centre.split([true.model.nx, true.model.ny], 1)
+    low, high = (x - reach).maximum(true.box.low), (x + reach).minimum(true.box.high)
+    spreads = memory.spreads.rows(seed_index)
+    # The models' noise hides ties, so a little of F stands in for the stance.
+    weight = true.model.precision.regularization * spreads.f / spreads.F
+    weight = weight * memory.ties_matter[seed_index] * (-1 if task.pessimistic else 1)
+    jacobian, hessians = follower.jacobian.clone(), follower.hessians.clone()
+    jacobian[:, 0] += weight[:, None] * leader.jacobian[:, 0]
+    hessians[:, 0] += weight[:, None, None] * leader.hessians[:, 0]
+    follower = replace(follower, jacobian=jacobian, hessians=hessians)
+
+    models = _Models(true.evaluator, leader, follower, low, high)
+    solver = SqpFollower(replace(task, evaluator=models, streams=streams, pessimistic=False))
+    solver.learn(spreads=spreads)
+    reduced, every = ReducedProblem(solver), solver.task.seed_index
+    centre = reduced.evaluate(
+        every, ((x - low) / (high - low)).nan_to_num(0)[:, None], Start(y[:, None])
+    )
+    starts = centre.join(new_starts(reduced, every, centre, STARTS, 0, streams))
+    members, ends = explore(reduced, every, starts, starts)
+    top = members.join(ends).best()
+    top = top.where(reduced.improves(every, top, centre[:, 0]), centre[:, 0])
+    return replace(centre[:, 0], x=x), replace(top, x=low.lerp(high, top.x))
