@@ -10,7 +10,7 @@ from ..core.errors import ProblemError, check_choice
 from ..core.version import __version__
 from ..methods.registry import METHODS
 from ..suites.catalog import NAMES, SCALABLE
-from .flags import chosen_method, with_setting_flags
+from .flags import chosen_methods, with_setting_flags
 
 WRONG_INPUT = 2
 
@@ -58,17 +58,21 @@ def run(
         ),
     ],
     seeds: Annotated[int, typer.Option(help="How many seeds run at once.")] = 30,
-    method: Annotated[str, typer.Option(help=f"auto, {', '.join(METHODS)}.")] = "auto",
+    method: Annotated[
+        str, typer.Option(help=f"auto, {', '.join(METHODS)}; or several, with commas between.")
+    ] = "auto",
     stance: Annotated[str, typer.Option(help="optimistic or pessimistic.")] = "optimistic",
     tol: Annotated[float, typer.Option(help="The relative follower gap allowed.")] = 1e-6,
     feasibility_tol: Annotated[float, typer.Option(help="The violation allowed.")] = 1e-8,
     max_evaluations: Annotated[int | None, typer.Option(help="A cap for each seed.")] = None,
+    max_leader_evaluations: Annotated[int | None, typer.Option(help="A cap on F alone.")] = None,
+    max_follower_evaluations: Annotated[int | None, typer.Option(help="A cap on f alone.")] = None,
     timeout: Annotated[float | None, typer.Option(help="Seconds for each problem.")] = None,
     progress: Annotated[
         bool | None, typer.Option(help="Show a bar; by default, on a terminal.")
     ] = None,
     out: Annotated[
-        Path | None, _files("The result's file; for several problems, a folder.")
+        Path | None, _files("The result's file; for several problems or methods, a folder.")
     ] = None,
     logdir: Annotated[Path | None, _files("A folder for TensorBoard.")] = None,
     checkpoint: Annotated[
@@ -82,15 +86,19 @@ def run(
     **settings: Any,
 ) -> None:
     """Solve problems. Exits with 0 if each has a successful seed, 1 if not, 2 for wrong input."""
-    chosen = chosen_method(method, settings)
+    methods, caps = (
+        chosen_methods(method, settings),
+        (max_leader_evaluations, max_follower_evaluations),
+    )
+    if caps != (None, None) and max_evaluations is not None:
+        raise ProblemError("Give either --max-evaluations or a cap for each level, but not both.")
     check_choice("--dtype", dtype, ("float64", "float32"))
     options = {
         "seeds": seeds,
-        "method": chosen,
         "stance": stance,
         "tol": tol,
         "feasibility_tol": feasibility_tol,
-        "max_evaluations": max_evaluations,
+        "max_evaluations": max_evaluations if caps == (None, None) else caps,
         "timeout": timeout,
         "device": device,
         "compile": compile,
@@ -99,7 +107,9 @@ def run(
     }
     from .running import run_problems
 
-    raise typer.Exit(run_problems(specs, options, dtype, out, checkpoint, workers, scheduler))
+    raise typer.Exit(
+        run_problems(specs, methods, options, dtype, out, checkpoint, workers, scheduler)
+    )
 
 
 @app.command()

@@ -24,21 +24,30 @@ def with_setting_flags(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def chosen_method(name: str, flags: dict[str, Any]) -> str | Settings:
-    check_choice("--method", name, ["auto", *METHODS])
+def chosen_methods(names: str, flags: dict[str, Any]) -> dict[str, str | Settings]:
+    """Of several methods, each takes the flags that are its own."""
+    listed = list(dict.fromkeys(names.replace(",", " ").split() or [names]))
+    for name in listed:
+        check_choice("--method", name, ["auto", *METHODS])
     given = {flag: value for flag, value in flags.items() if value is not None}
-    if not given:
-        return name
-    spec = METHODS.get(name) or next(iter(METHODS.values()))
-    for flag, value in given.items():
-        if spec not in (owners := _owners()[flag]):
+    if listed == ["auto"] and given:
+        listed = list(METHODS)[:1]
+    for flag in given:
+        if not {owner.name for owner in _owners()[flag]} & set(listed):
             raise ProblemError(
-                f"--{flag.replace('_', '-')} is not a setting of {spec.name}; it belongs to "
-                f"--method {' or '.join(owner.name for owner in owners)}."
+                f"--{flag.replace('_', '-')} is not a setting of {' or '.join(listed)}; it belongs "
+                f"to --method {' or '.join(owner.name for owner in _owners()[flag])}."
             )
-        if _kind(spec, flag) is None:
-            given[flag] = value.replace(",", " ").split()
-    return spec.settings(**given)
+    return {name: _with_settings(name, given) for name in listed}
+
+
+def _with_settings(name: str, given: dict[str, Any]) -> str | Settings:
+    spec = METHODS.get(name)
+    if spec is None or not (own := [flag for flag in given if spec in _owners()[flag]]):
+        return name
+    return spec.settings(
+        **{f: given[f] if _kind(spec, f) else given[f].replace(",", " ").split() for f in own}
+    )
 
 
 def _owners() -> dict[str, list[MethodSpec]]:

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,7 @@ def tune_allocator() -> None:
 
 def run_problems(
     specs: list[str],
+    methods: dict[str, Any],
     options: dict[str, Any],
     dtype: str,
     out: Path | None,
@@ -51,8 +53,10 @@ def run_problems(
     tune_allocator()
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     problems = [load(name) for spec in specs for name in SUITES.get(spec.upper(), [spec])]
-    outs = _paths("--out", out, problems, ".json")
-    checkpoints = _paths("--checkpoint", checkpoint, problems, ".checkpoint")
+    runs = list(product(problems, methods))
+    stems = [f"{problem.name or ''}{f'_{name}' * (len(methods) > 1)}" for problem, name in runs]
+    outs = _paths("--out", out, stems, ".json")
+    checkpoints = _paths("--checkpoint", checkpoint, stems, ".checkpoint")
     if outs[0] and checkpoints[0] and outs[0].resolve() == checkpoints[0].resolve():
         raise ProblemError("--out and --checkpoint name the same file; give each its own.")
     if logdir := options["logdir"]:
@@ -63,19 +67,24 @@ def run_problems(
         )
 
     def job(
-        problem: Problem, path: Path | None, kept: Path | None, client: Any
+        run: tuple[Problem, str], path: Path | None, kept: Path | None, client: Any
     ) -> tuple[Result, bool]:
         result = solve(
-            problem, dtype=getattr(torch, dtype), checkpoint=kept, client=client, **options
+            run[0],
+            method=methods[run[1]],
+            dtype=getattr(torch, dtype),
+            checkpoint=kept,
+            client=client,
+            **options,
         )
         return result, path is None or _save(result, path)
 
-    jobs = [partial(job, *each) for each in zip(problems, outs, checkpoints, strict=True)]
+    jobs = [partial(job, *each) for each in zip(runs, outs, checkpoints, strict=True)]
     with connect(workers, scheduler) as client:
         finished = list(_shown(run_all(jobs, client)))
-    if len(problems) > 1:
+    if len(runs) > 1:
         _print_table([result for result, _ in finished])
-    complete = len(finished) == len(problems)
+    complete = len(finished) == len(runs)
     return 0 if complete and all(saved and _solved(result) for result, saved in finished) else 1
 
 
@@ -99,14 +108,14 @@ def load(spec: str) -> Problem:
         raise ProblemError(f"{place}{kind}{error}") from None
 
 
-def _paths(flag: str, path: Path | None, problems: list[Problem], suffix: str) -> list[Path | None]:
-    """One problem takes a file; several, or an existing folder, a file each inside."""
+def _paths(flag: str, path: Path | None, stems: list[str], suffix: str) -> list[Path | None]:
+    """One run takes a file; several, or an existing folder, a file each inside."""
     if path is None:
-        return [None] * len(problems)
+        return [None] * len(stems)
     paths = [path]
-    if len(problems) > 1 or path.is_dir():
+    if len(stems) > 1 or path.is_dir():
         check_writable(flag, path, folder=True)
-        names = distinct_names([file_name(problem.name or "") for problem in problems])
+        names = distinct_names(list(map(file_name, stems)))
         paths = [path / f"{name}{suffix}" for name in names]
     for each in paths:
         check_writable(flag, each, folder=False)
@@ -140,10 +149,15 @@ def _solved(result: Result) -> bool:
 
 
 def _print_table(results: list[Result]) -> None:
-    table = Table("problem", "best F", "f", "gap", "seeds", "agree", "seconds", box=None)
+    table = Table("problem", "method", "best F", "f", "gap", "seeds", "agree", "seconds", box=None)
     for result in results:
         best = result.best
-        cells = [result.problem.name, number(best.F), number(best.f), f"{best.follower_gap:.1e}"]
-        cells += [status_counts(result), str(agreeing(result)), f"{result.time:.1f}"]
+        cells = [result.problem.name, result.method, number(best.F), number(best.f)]
+        cells += [
+            f"{best.follower_gap:.1e}",
+            status_counts(result),
+            str(agreeing(result)),
+            f"{result.time:.1f}",
+        ]
         table.add_row(*map(Text, cells))
     Console(width=None if sys.stdout and sys.stdout.isatty() else 200).print(table)

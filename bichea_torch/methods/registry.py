@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from .bayesian.settings import Bayesian as Bayesian
 from .bichea.settings import Bichea as Bichea
+from .bleaq.settings import Bleaq as Bleaq
 from .exact.settings import Exact as Exact
 from .gradient.settings import Gradient as Gradient
 from .nested.settings import Nested as Nested
@@ -44,6 +46,8 @@ METHODS = {
         MethodSpec("gradient", Gradient, ".gradient.search", needs_gradients=True),
         MethodSpec("exact", Exact, ".exact.search"),
         MethodSpec("surrogate", Surrogate, ".surrogate.search", frugal=True),
+        MethodSpec("bleaq", Bleaq, ".bleaq.search"),
+        MethodSpec("bayesian", Bayesian, ".bayesian.search", frugal=True),
         MethodSpec("swarm", Swarm, ".swarm.search"),
     )
 }

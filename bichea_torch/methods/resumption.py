@@ -1,5 +1,6 @@
 """A fresh search from a point that the final check has found."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,13 +18,15 @@ from .stage import Answer, Points, Stage
 MOST_EPOCHS, MOST_ITERATIONS = 40, 300
 
 
-def resumed(task: Task, start: Points) -> Answer:
+def usual_search(task: Task) -> Stage[Any]:
+    if task.structure.gradient_obstacle:
+        return NestedSearch(task, Nested(max_iterations=MOST_EPOCHS))
+    return GradientSearch(task, Gradient(max_iterations=MOST_ITERATIONS))
+
+
+def resumed(search: Callable[[Task], Stage[Any]], task: Task, start: Points) -> Answer:
     """From one point for each seed, whose y an earlier search may have missed."""
-    stage: Stage[Any] = (
-        NestedSearch(task, Nested(max_iterations=MOST_EPOCHS))
-        if task.structure.gradient_obstacle
-        else GradientSearch(task, Gradient(max_iterations=MOST_ITERATIONS))
-    )
+    stage = search(task)
     assert stage.follower is not None
     start, answer = replace(start, y=task.model.follower.box.clip(start.y)), Answer.anywhere(task)
     with task.model.mode(stage.uses_autograd), suppress(Overdue):

@@ -85,6 +85,7 @@ class Stage(ABC, Generic[State]):
     caveat: str | None = None
     # Whether a further search may mend what the final check refutes. A comparator stays as it is.
     resumes = True
+    resumption: "Callable[[Task], Stage[Any]] | None" = None  # that search, if not the usual one
     check_effort = 1.0  # less, where the budget cannot pay for the whole final check
 
     def __init__(self, task: Task) -> None:

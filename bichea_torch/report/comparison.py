@@ -13,6 +13,7 @@ from ..core.errors import ProblemError
 from ..core.files import distinct_names
 from ..results.figures import convergence
 from ..results.result import Result
+from . import costs
 from .page import Picture, write_page
 from .significance import LEVEL, holm, rank_sum, sector_samples
 from .tables import Cell, Table, rough
@@ -80,6 +81,16 @@ def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
     runs = [run for group in by_problem for run in group]
     tables = _objectives(runs), _reliability(runs), _method_tests(by_problem), _sector_tests(runs)
     yield from (table for table in tables if table.rows)
+    labelled = [
+        (group[0].problem, [(run.label, run.result) for run in group]) for group in by_problem
+    ]
+    known = [(title, own, F) for title, own in labelled if (F := costs.reference(own)) is not None]
+    if len(known) > 1:
+        profiles = costs.data_profiles([(own, F) for _, own, F in known])
+        yield Picture("data_profiles", "Data profiles", profiles, costs.PROFILES_NOTE)
+    for number, (title, own, F) in enumerate(known, start=1):
+        curves, heading = costs.error_curves(title, own, F), f"Error against evaluations: {title}"
+        yield Picture(f"errors_{number}_{title}", heading, curves, costs.ERRORS_NOTE)
     for number, run in enumerate(runs, start=1):
         name = f"convergence_{number}_{run.problem}_{run.result.method}"
         yield Picture(name, f"Convergence: {run.problem}, {run.label}", convergence(run.result))

@@ -48,7 +48,9 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
         caps = Caps(int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size)
     # The user's own solver would only give the same y again.
     resumes = stage.resumes and not stage.caveat and not model.solver
-    review = Review(clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort)
+    review = Review(
+        clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort, stage.resumption
+    )
     found, checked = review.of(own, answer)
     answer, verdict = found.answer, found.verdict
     is_true = verdict.proved & (verdict.gap == 0) & verdict.leader_feasible & ~verdict.unbounded

@@ -1,7 +1,8 @@
 """The final check of a batch's answers. What it refutes goes back to a search."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,8 +12,8 @@ from ..follower.check import Verdict, check, unchecked
 from ..follower.choice import as_for_search
 from ..methods.nearby import better_nearby
 from ..methods.reduced import ReducedProblem, Standing
-from ..methods.resumption import resumed
-from ..methods.stage import Answer, Points
+from ..methods.resumption import resumed, usual_search
+from ..methods.stage import Answer, Points, Stage
 from ..problem.caps import Caps
 from ..problem.evaluator import Evaluator, Overdue
 from ..problem.task import Task
@@ -41,6 +42,7 @@ class Review(NamedTuple):
     checks_leader: bool
     resumes: bool
     effort: float = 1
+    search: Callable[[Task], Stage[Any]] | None = None
 
     def of(self, task: Task, answer: Answer, attempt: int = 0) -> tuple[Reviewed, bool]:
         """Also whether a budget had no say in it. The task's counts include what this takes."""
@@ -122,4 +124,6 @@ class Review(NamedTuple):
         )
         evaluator.caps = search_caps(self.caps, task.model.ny)
         task = replace(task, streams=task.streams.at("resumed").at(attempt))
-        return resumed(task, Points(found.better_x, found.better_y)), not evaluator.has_refused
+        return resumed(
+            self.search or usual_search, task, Points(found.better_x, found.better_y)
+        ), not evaluator.has_refused

@@ -14,6 +14,12 @@ from scripts.study.forms import NAMES, program_form, program_settings
 SWEEP = (2, 5, 10)  # values of T, besides the program's 20
 SHORT = ("TP1", "TP3", "TP7")  # where the published figures are not reached
 VARIANTS = ("other seeds", "r = 0.5", "T = 40", "built-in box")
+# By the paper's name for each: our method, and a version for the quick study.
+COMPARATORS = {
+    "BLEAQ": ("bleaq", bt.Bleaq(max_iterations=20)),
+    "Bayesian": ("bayesian", bt.Bayesian(max_iterations=5)),
+    "HPSOBLP": ("swarm", bt.Swarm(max_iterations=4)),
+}
 
 Runs = dict[tuple[str, str], bt.Result]  # by experiment and problem
 
@@ -29,7 +35,7 @@ FULL, QUICK = Scale(30, 500), Scale(6, 16)
 class Run(NamedTuple):
     experiment: str
     problem: bt.Problem
-    method: str | bt.Bichea
+    method: Any
     stance: str = "optimistic"
     first_seed: int = 0
 
@@ -45,6 +51,9 @@ def planned(scale: Scale) -> Iterator[Run]:
         yield Run("paper", form, printed)
         default = "auto" if scale == FULL else bt.Bichea(generations=scale.generations)
         yield Run("default", bt.get_problem(name), default)
+        for label, (method, brief) in COMPARATORS.items():
+            if scale == FULL or name == "TP1":
+                yield Run(label, bt.get_problem(name), method if scale == FULL else brief)
         if name in SHORT:
             yield Run("other seeds", form, program, first_seed=scale.seeds)
             yield Run("r = 0.5", form, replace(program, ratio=0.5))

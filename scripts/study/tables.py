@@ -120,17 +120,34 @@ def _objectives(runs: Runs, number: str, which: str, rank: int) -> Table:
             name, *(v for column in ("BICHEA", *QUOTED) for v in _published(number, column, name)),
             *_picked(runs["optimistic", name], rank), _gap(runs, name, rank),
             float(default.F[row]), float(default.f[row]), rough(float(default.follower_gap[row])),
+            *(cell for who in QUOTED for cell in _compared(runs.get((who, name)), rank)),
         ])  # fmt: skip
     columns = [
         "problem",
         *(f"published {who} {value}" for who in ("BICHEA", *QUOTED) for value in "Ff"),
         *(f"{who} {value}" for who in ("protocol", "default") for value in ("F", "f", "gap")),
+        *(f"our {who} {value}" for who in QUOTED for value in ("F", "f", "gap", "evaluations")),
     ]
     note = (
         f"{COLUMNS} The other algorithms' figures are as the paper quotes them, from Kieffer, "
-        "Danoy, Bouvry and Nagih (2017) and from Li, Tian and Min, under their own protocols."
+        "Danoy, Bouvry and Nagih (2017) and from Li, Tian and Min, under their own protocols. "
+        "Our runs of them are on the built-in problems, ranked by F among the feasible runs."
     )
     return Table(f"table_{number}", f"Table {number}: {which}", columns, rows, note)
+
+
+def _compared(result: bt.Result | None, rank: int) -> list[Cell]:
+    if result is None:
+        return [None] * 4
+    feasible = result.violation <= result.settings["feasibility_tol"]
+    row = sorted(range(len(feasible)), key=lambda at: (not feasible[at], float(result.F[at])))[rank]
+    spent = int(result.leader_evaluations[row] + result.follower_evaluations[row])
+    return [
+        float(result.F[row]),
+        float(result.f[row]),
+        rough(float(result.follower_gap[row])),
+        spent,
+    ]
 
 
 def _variances(runs: Runs) -> Table:

@@ -30,7 +30,7 @@ def test_the_quick_study_writes_every_table_and_figure_and_reuses_its_runs(tmp_p
     assert {p.stem for p in tmp_path.glob("figures/*.pdf")} == {f"figure_{n}" for n in range(5, 11)}
     next(tmp_path.glob("runs/*/TP1_optimistic.json")).unlink()
     progress, again = study()
-    assert (progress.count("reused"), again) == (81, table)
+    assert (progress.count("reused"), again) == (84, table)
 
 
 def test_the_oracle_picks_the_nearest_logged_point_and_sorts_the_runs():

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...core.rows import Rows, indices, select, take
 from ...core.streams import Streams
-from ...follower.base import APART
+from ...follower.base import APART, Solution, Start
+from ...follower.blind import BlindSearch
 from ...follower.choice import for_search
 from ...follower.sqp.solver import SqpFollower
 from ...problem.model import Model
@@ -19,12 +20,13 @@ from ...solvers.scans import scans
 from ..nested.exploration import SAME_BASIN
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
-from .region import ROUGHEST, Region, TrustRegion
+from .region import FRUGAL, ROUGHEST, Region, TrustRegion
 from .settings import Surrogate
 
 ARRIVALS = 3  # at the best optimum, which end the search
 OFFERS = 32  # from which the start furthest from all that is known is picked
 AUDIT_EFFORT, MOST_REFUTATIONS = 0.5, 8
+SCAN_POINTS = 40  # for each variable
 MOST_STEPS = 60  # of one descent
 CHECK_SHARE, LEAST_CHECK = 0.4, 0.1  # of the budget, and of the check's usual effort
 
@@ -65,7 +67,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         self.follower = for_search(task, SqpFollower)
         self.reduced, self.box = ReducedProblem(self.follower), task.model.leader.box
         self.regions, self.streams = TrustRegion(self.reduced), task.streams.at("surrogate")
-        self.resumes, model = not task.budgeted, task.model
+        self.resumption, model = lambda own: SurrogateSearch(own, Surrogate(starts=1)), task.model
         # About what a response takes from afar, and what the whole final check does.
         self.response_cost = 12 * model.ny + 12
         full = (40 + 3 * model.nx) * self.response_cost
@@ -139,7 +141,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         refuted = seed_index < 0
         if len(rows := indices(is_new & end.answered & affords)):
             own = seed_index[rows], end.rows(rows)
-            audited = reduced.audit(*own, streams.at("audit").rows(rows), AUDIT_EFFORT)
+            audited = self._audited(*own, streams.at("audit").rows(rows))
             jumped = reduced.follower.box.distance(audited.y, own[1].y) > APART / 10
             refuted[rows] = jumped & reduced.differs(own[0], audited, own[1])
             end = end.put(rows, audited)
@@ -151,6 +153,30 @@ class SurrogateSearch(Stage[SurrogateState]):
         if len(rows := indices(~refuted)):
             at = at.put(rows, self._next(seed_index[rows], at.rows(rows), streams.rows(rows)))
         return at
+
+    def _audited(self, seed_index: Tensor, at: Candidate, streams: Streams) -> Candidate:
+        """Briefly. Where that shows other basins, each of the follower's variables is scanned."""
+        reduced, follower = self.reduced, self.reduced.follower
+        at = reduced.audit(seed_index, at, streams, AUDIT_EFFORT)
+        if self.model.is_game or not len(rows := indices(follower.memory.multimodal[seed_index])):
+            return at
+
+        def descend(seeds: Tensor, x: Tensor, y: Tensor, _: object) -> Solution:
+            return follower.respond(seeds, x, Start(y), replace(FRUGAL, rivals=False)).solution
+
+        seed_index, own, points = seed_index[rows], at.rows(rows), SCAN_POINTS * self.model.ny
+        found = BlindSearch(follower, descend).scanned(
+            seed_index, own.x, own.response.solution, points, streams.at("scans").rows(rows)
+        )
+        moved = indices((found.y != own.y).any(1))
+        if not len(moved):
+            return at
+        exact = self.regions.respond(
+            seed_index[moved], own.x[moved], found.y[moved], 0 * found.f[moved]
+        )
+        return at.put(
+            rows[moved], own.rows(moved).where(self.evaluator.refused[seed_index[moved]], exact)
+        )
 
     def _next(self, seed_index: Tensor, at: SurrogateState, streams: Streams) -> SurrogateState:
         end, evaluator = at.lead, self.evaluator

@@ -1,0 +1,1 @@
+"""After BOBP (Kieffer, Danoy, Bouvry and Nagih, 2017): one of BICHEA's comparators."""

@@ -1,0 +1,23 @@
+"""The settings of BLEAQ."""
+
+from dataclasses import dataclass
+
+from ...core.errors import check_count
+from ..settings import MAX_ITERATIONS, MAX_POPULATION, Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bleaq(Settings):
+    """A genetic algorithm that learns the response as a quadratic map of x. For comparisons.
+
+    Attributes:
+        population: The leader's members; raised if a quadratic in x needs more.
+        max_iterations: The limit on generations, each of which makes two children.
+    """
+
+    population: int = 50
+    max_iterations: int = 2000
+
+    def __post_init__(self) -> None:
+        self._check("population", check_count, 4, MAX_POPULATION)
+        self._check("max_iterations", check_count, 1, MAX_ITERATIONS)

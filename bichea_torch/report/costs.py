@@ -1,0 +1,114 @@
+"""What methods reach for their evaluations: error curves, and data profiles over problems."""
+
+from collections.abc import Sequence
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..core.files import one_line
+from ..results.bands import quartiles
+from ..results.figures import COLOURS, SMALLEST_ERROR
+from ..results.result import Result
+
+TOLERANCES = (1e-2, 1e-6)
+BUDGETS = 200  # at which the curves are drawn
+ERRORS_NOTE = (
+    "The error of the best F at a true response, over max(1, |F*|), from the known optimum or else "
+    "from the best converged seed. An error counts at a budget only if it never grows again."
+)
+PROFILES_NOTE = (
+    "After Moré and Wild (2009): the share of all problems and seeds whose error stays within the "
+    "tolerance from that budget on. A seed whose last response was refuted never counts."
+)
+
+Labelled = Sequence[tuple[str, Result]]
+
+
+def reference(runs: Labelled) -> float | None:
+    """F* for some runs of one problem, if anything is known of it."""
+    problem = runs[0][1].problem
+    found = torch.cat([result.F[result.success].double() for _, result in runs])
+    if problem.known_F is not None or not len(found):
+        return problem.known_F
+    return float(found.max() if problem.maximize_F else found.min())
+
+
+def errors_at(result: Result, optimum: float, budgets: Tensor) -> Tensor:
+    """[seeds, budgets]: the largest error from each budget on; infinite before there is one."""
+    history, spent = result.history, result.leader_evaluations + result.follower_evaluations
+    allowed = max(result.settings["tol"], TOLERANCES[-1]) * result.f.abs().reshape(
+        len(spent), -1
+    ).amax(1).clamp_min(1)
+    is_true = result.success | (
+        (result.follower_gap <= allowed) & (result.violation <= result.settings["feasibility_tol"])
+    )
+    unknown = torch.full_like(result.F, torch.nan)
+    F = torch.cat(
+        [unknown[:, None], history.best_F, torch.where(is_true, result.F, unknown)[:, None]], 1
+    )
+    errors = ((F.double() - optimum).abs() / max(1.0, abs(optimum))).nan_to_num(
+        torch.inf, torch.inf
+    )
+    lasting = errors.flip(1).cummax(1).values.flip(1)
+    evaluations = torch.cat([history.evaluations, spent[:, None]], 1).cummax(1).values.double()
+    return lasting.gather(1, torch.searchsorted(evaluations, budgets.repeat(len(F), 1), right=True))
+
+
+def error_curves(title: str, runs: Labelled, optimum: float) -> Figure:
+    figure, budgets = Figure(figsize=(8, 5), layout="constrained"), _budgets([runs], False)
+    axes = figure.subplots()
+    for at, (label, result) in enumerate(runs):
+        errors = errors_at(result, optimum, budgets).clamp_min(SMALLEST_ERROR)
+        (low, median, high), colour = quartiles(errors).numpy(), COLOURS[at % len(COLOURS)]
+        axes.fill_between(budgets, low, high, color=colour, alpha=0.25, linewidth=0)
+        axes.plot(budgets, median, color=colour, label=_plain(label))
+    axes.set(xlim=budgets[[0, -1]].tolist(), ylim=(SMALLEST_ERROR / 4, max(10, axes.dataLim.y1)))
+    axes.set(xscale="log", yscale="log", xlabel="evaluations at both levels", ylabel="error")
+    axes.set_title(f"{one_line(title)}: median and quartiles", parse_math=False)
+    axes.grid(alpha=0.2)
+    axes.legend()
+    return figure
+
+
+def data_profiles(problems: Sequence[tuple[Labelled, float]]) -> Figure:
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    budgets = _budgets([runs for runs, _ in problems], True)
+    errors: dict[str, list[Tensor]] = {}
+    for runs, optimum in problems:
+        for label, result in runs:
+            errors.setdefault(label, []).append(errors_at(result, optimum, budgets * _size(result)))
+    for axes, tolerance in zip(
+        figure.subplots(1, len(TOLERANCES), sharey=True), TOLERANCES, strict=True
+    ):
+        for at, (label, own) in enumerate(errors.items()):
+            share = sum((each <= tolerance).double().mean(0) for each in own) / len(problems)
+            axes.plot(budgets, share, color=COLOURS[at % len(COLOURS)], label=_plain(label))
+        axes.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations / (variables + 1)")
+        axes.set(title=f"error ≤ {tolerance:g}", ylabel="share solved")
+        axes.grid(alpha=0.2)
+    figure.axes[0].legend()
+    return figure
+
+
+def _size(result: Result) -> int:
+    return int(result.problem.nx + result.problem.ny + 1)
+
+
+def _budgets(problems: Sequence[Labelled], per_variable: bool) -> Tensor:
+    most = max(
+        float((own.leader_evaluations + own.follower_evaluations).max())
+        / (_size(own) if per_variable else 1)
+        for runs in problems
+        for _, own in runs
+    )
+    return (
+        torch.linspace(0, 1, BUDGETS, dtype=torch.float64)
+        .mul(torch.tensor(1.2 * most / 2).log())
+        .exp()
+        * 2
+    )
+
+
+def _plain(label: str) -> str:
+    return one_line(label).replace("$", r"\$")
