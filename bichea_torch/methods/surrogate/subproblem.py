@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.rows import indices
 from ...core.streams import Streams
 from ...follower.base import Start
 from ...follower.sqp.solver import SqpFollower
@@ -14,11 +15,13 @@ from ...problem.bounds import read_bounds
 from ...problem.box import Box
 from ...problem.evaluator import Evaluator
 from ...problem.level import LevelModel
-from ..nested.exploration import explore, new_starts
+from ..nested.descent import descend
+from ..nested.exploration import new_starts
+from ..nested.pieces import cross_pieces
 from ..reduced import Candidate, ReducedProblem
 from .models import Quadratics
 
-STARTS = 3  # beside the centre
+STARTS, ITERATIONS = 3, 5  # descents beside the one from the centre, and the steps of each
 
 
 class _Models(Evaluator):
@@ -83,7 +86,16 @@ def best_in_region(
         every, ((x - low) / (high - low)).nan_to_num(0)[:, None], Start(y[:, None])
     )
     starts = centre.join(new_starts(reduced, every, centre, STARTS, 0, streams))
-    members, ends = explore(reduced, every, starts, starts)
-    top = members.join(ends).best()
+    seeds = every.repeat_interleave(1 + STARTS)
+    ends = descend(reduced, seeds, starts.flatten(), ITERATIONS)[0].unflatten(len(every), -1)
+    ends, box = ends.join(starts).sorted(), solver.box
+    top = ends[:, 0]
+    # The response has kinks only where the follower meets a limit.
+    limited = ((ends.y <= box.low) | (ends.y >= box.high)).flatten(1).any(1)
+    limited = (limited | (true.model.follower.constraints > 0)) & (len(box.continuous) > 0)
+    if len(rows := indices(limited)):
+        pair = ends.rows(rows)[:, :2].flatten()
+        found = cross_pieces(reduced, rows.repeat_interleave(2), pair).unflatten(len(rows), 2)
+        top = top.put(rows, found.best())
     top = top.where(reduced.improves(every, top, centre[:, 0]), centre[:, 0])
     return replace(centre[:, 0], x=x), replace(top, x=low.lerp(high, top.x))

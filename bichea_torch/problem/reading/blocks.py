@@ -55,7 +55,9 @@ def find_blocks(model: Model, kinks: Kinks) -> Blocks:
             values = level.raw(xs, y.flatten(0, 1).clone()).unflatten(0, y.shape[:2])
         return torch.cat([values @ weights[:, None], values[..., 1:]], 2)
 
-    about = expand(with_lagrangian, model.trial_y[:POINTS], [0])
+    about = expand(
+        with_lagrangian, model.trial_y[:POINTS], [0], len(level.functions) + len(model.players)
+    )
     hessian, jacobian = (
         sparse.csr_array((own != 0).any(0).cpu().numpy()).astype(float)
         for own in (about.hessians[:, 0], about.jacobian[:, 1:])

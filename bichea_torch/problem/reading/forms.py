@@ -85,6 +85,7 @@ def origin_of(level: LevelModel) -> Tensor:
 class _Reader:
     def __init__(self, model: Model, allowance: float) -> None:
         self.model, self.allowance, self.reading = model, allowance, Reading()
+        self.terms = len(model.follower.functions) + len(model.players)
         duals = model.follower.constraints * model.leader.reads_duals
         self.multipliers = model.trial_y.new_ones(len(model.trial_y), duals)
 
@@ -135,7 +136,7 @@ class _Reader:
             raise Obstacle("the follower is too large for its exact solver")
         sampled = x if varies else x[:1]
         self._spend(level, len(sampled) * model.ny + len(x) * (not varies))
-        about = expand(_at(level, sampled), origin.expand(len(sampled), -1), [0])
+        about = expand(_at(level, sampled), origin.expand(len(sampled), -1), [0], self.terms)
         if not varies:
             values, gradient = value_and_gradient(_at(level, x), origin.expand(len(x), -1))
             jacobian = torch.cat(
@@ -185,7 +186,7 @@ class _Reader:
         def function(z: Tensor) -> Tensor:
             return level.raw(z[0, :, :nx].clone(), z[0, :, nx:].clone())[None]
 
-        about = expand(function, origin[None], curved)
+        about = expand(function, origin[None], curved, self.terms)
         self._check(level, about, trial - origin, curved)
         constant, linear, hessians = (own[0].clone() for own in about)
         constant -= linear @ origin
