@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import ablation, accuracy, costly, followers, proofs, scaling, speed
-from benchmarks.common import hardware
+from benchmarks import ablation, accuracy, costly, followers, hardware, proofs, scaling, speed
+from benchmarks.common import hardware as machine
 from bichea_torch.cli.running import tune_allocator
 
 TABLES = {
@@ -16,7 +16,8 @@ TABLES = {
         speed.batching, speed.generation, speed.seeds, speed.logging, speed.workers,
         accuracy.accuracy, accuracy.random, accuracy.sizes, accuracy.releases, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, followers.followers,
-        costly.costly, scaling.scaling,
+        costly.costly, scaling.scaling, hardware.devices,
+        hardware.threads,
     )
 }  # fmt: skip
 
@@ -45,7 +46,7 @@ def main() -> None:
     if not options.out.is_dir():
         parser.error(f"--out {options.out} is not a folder")
     tune_allocator()
-    print(hardware(options.device))
+    print(machine(options.device))
     for name in options.tables or TABLES:
         print(f"\n{name}: {TABLES[name].__doc__}")
         TABLES[name](options)

@@ -94,7 +94,9 @@ def scalars(folder, tag):
     found = {}
     for file in sorted(Path(folder).rglob("events.*")):
         for event in LegacyEventFileLoader(str(file)).Load():
+            run = file.parent.relative_to(folder).as_posix()
+            if event.HasField("session_log"):  # a restart, at which a viewer drops later steps
+                found[run] = [own for own in found.get(run, []) if own[0] < event.step]
             for value in (value for value in event.summary.value if value.tag == tag):
-                run = file.parent.relative_to(folder).as_posix()
                 found.setdefault(run, []).append((event.step, value.simple_value))
-    return found
+    return {run: own for run, own in found.items() if own}

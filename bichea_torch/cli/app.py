@@ -92,6 +92,8 @@ def run(
     )
     if caps != (None, None) and max_evaluations is not None:
         raise ProblemError("Give either --max-evaluations or a cap for each level, but not both.")
+    if workers is not None and device.startswith("cuda:"):
+        raise ProblemError("Each worker gets its own GPU: with --workers, give --device cuda.")
     check_choice("--dtype", dtype, ("float64", "float32"))
     options = {
         "seeds": seeds,

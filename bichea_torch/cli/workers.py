@@ -17,8 +17,13 @@ Outcome = TypeVar("Outcome")
 LOOPBACK = "127.0.0.1"
 MAX_WORKERS = 1024
 CONNECT_SECONDS = 10
-# Ctrl-C reaches every process of the terminal; the caller then stops its workers in good order.
-IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+# Ctrl-C, and the SIGTERM of a batch system, reach every process of a job. The caller then stops
+# its workers in good order.
+IGNORE_STOPS = """
+import signal
+for number in (signal.SIGINT, signal.SIGTERM):
+    signal.signal(number, signal.SIG_IGN)
+"""
 # Keeps glibc from returning each generation's memory to the system and faulting it in again.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
@@ -69,7 +74,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
 
     count = torch.cuda.device_count()
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))
-    nanny = {"host": LOOPBACK, "nthreads": 1, "memory_limit": 0, "preload": [IGNORE_CTRL_C]}
+    nanny = {"host": LOOPBACK, "nthreads": 1, "memory_limit": 0, "preload": [IGNORE_STOPS]}
     nanny |= {"dashboard_address": f"{LOOPBACK}:0", "silence_logs": logging.CRITICAL}
     environments = worker_environments(workers, torch.get_num_threads(), visible.split(",")[:count])
     specs = {

@@ -6,7 +6,9 @@ takes several; run eagerly, it is the other way round.
 
 import torch
 from torch import Tensor
-from torch.compiler import is_compiling
+
+# `is_compiling` holds in every thread for as long as one of them compiles.
+from torch.compiler import is_dynamo_compiling as is_compiling
 
 
 def stored(values: Tensor) -> Tensor:

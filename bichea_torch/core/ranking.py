@@ -81,3 +81,9 @@ def either(flag: bool | Tensor, yes: Tensor, no: Tensor) -> Tensor:
     if isinstance(flag, bool):
         return yes if flag else no
     return torch.where(flag, yes, no)
+
+
+def median(values: Tensor, dim: int) -> Tensor:
+    """The lower median of what is not NaN. Torch's own has no deterministic form on CUDA."""
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
+    return values.sort(dim).values.gather(dim, middle).squeeze(dim)

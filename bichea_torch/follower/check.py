@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.ranking import first, order
 from ..core.rows import Rows, select, take
 from ..problem.evaluator import Evaluator
-from ..problem.scales import Feasibility, scale_of
+from ..problem.scales import Feasibility, Spreads, scale_of
 from ..problem.task import Task
 from ..solvers.status import Status
 from .base import APART, Certificate, Evidence, FollowerSolver, Response, Solution
@@ -134,10 +134,10 @@ def _leak(solver: FollowerSolver[Any], x: Tensor, best: Solution) -> Tensor:
     missed = (
         (level.violations(values[:, 1:]) + rounding).relu().minimum(solver.feasibility.tolerance)
     )
-    priced = 2 * (missed * best.multipliers.abs().nan_to_num(0)).sum(1)
+    priced = 4 * (missed * best.multipliers.abs().nan_to_num(0)).sum(1)
     # Constraints that only touch have no multipliers, and give way by the violation's root.
     root = (missed / solver.feasibility.sizes.clamp_max(1)).amax(1).sqrt()
-    scale = scale_of(best.f, solver.memory.spreads.f)
+    scale = scale_of(best.f, Spreads.of_trials(solver.model, 1).f)
     return torch.where(best.multipliers.any(1), priced, root * scale)
 
 

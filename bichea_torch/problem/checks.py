@@ -1,11 +1,13 @@
 """Trying each of the user's functions on a few points, before any search."""
 
+import time
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.errors import ProblemError
+from .constants import Constants
 from .functions import BATCH_CURE, UserFunction, as_columns
 
 REPEATED = 2  # the points that are evaluated again, as a batch of their own
@@ -15,6 +17,7 @@ class Trial(NamedTuple):
     values: Tensor  # [P, m]
     eps: float  # the coarsest rounding among the dtypes returned
     allows_inference_mode: bool
+    seconds: float  # of the quicker repeated call
 
 
 def trial_size(nx: int, ny: int, frugal: bool = False) -> int:
@@ -33,6 +36,8 @@ def _repeated(points: int) -> int:
 def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
     """Check a function on the points x[P, nx], y[P, ny], and note its width and habits."""
     given = x.clone(), y.clone()
+    if x.device.type != "cpu" and function.vectorized:
+        function.constants = Constants(x.device)
     try:
         with torch.no_grad():
             blocks = function(*given)
@@ -41,6 +46,8 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
     except Exception as error:
         _explain(function, x, y, error)
         raise
+    if function.constants and not function.constants.has_moved:
+        function.constants = None
     function.mutates = any(
         after._version > 0 or not torch.equal(after, before)
         for after, before in zip(given, (x, y), strict=True)
@@ -52,8 +59,13 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
 
     few = _repeated(len(x))
 
+    durations = []
+
     def again() -> Tensor:
-        return as_columns(function(x[:few].clone(), y[:few].clone()), x[:few])
+        began = time.perf_counter()
+        found = as_columns(function(x[:few].clone(), y[:few].clone()), x[:few])
+        durations.append(time.perf_counter() - began)
+        return found
 
     try:
         with torch.no_grad():
@@ -77,7 +89,7 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
             f"{function.label} gives a point a value that depends on the other points of the "
             f"batch, as a sum over the whole batch does. {BATCH_CURE}"
         )
-    return Trial(values, eps, allows_inference_mode)
+    return Trial(values, eps, allows_inference_mode, min(durations))
 
 
 def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
@@ -106,7 +118,7 @@ def _explain(function: UserFunction, x: Tensor, y: Tensor, error: Exception) -> 
         ) from error
     if "device" in str(error):
         raise ProblemError(
-            f"{failure} It gets points on {x.device}: move its model or data there with "
+            f"{failure} It gets points on {x.device}: move its model there with "
             ".to(x.device), or solve on the device that holds them."
         ) from error
     one_x, one_y = x[0].cpu().clone(), y[0].cpu().clone()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.errors import ProblemError
+from .constants import Constants
 from .definition import Function, Level, as_functions
 
 KINDS = ("ge", "le", "eq")
@@ -31,11 +32,18 @@ class UserFunction:
     vectorized: bool
     width: int = 0
     mutates: bool = False
+    constants: Constants | None = None  # if it closes over data on the CPU, and runs elsewhere
 
     def __call__(self, x: Tensor, y: Tensor) -> list[Tensor]:
         if not self.vectorized:
             return [self._point_by_point(x, y)]
-        returned = self.function(x.clone(), y.clone()) if self.mutates else self.function(x, y)
+        if self.mutates:
+            x, y = x.clone(), y.clone()
+        if self.constants is None:
+            returned = self.function(x, y)
+        else:
+            with self.constants:
+                returned = self.function(x, y)
         listed = isinstance(returned, list | tuple) and self.kind != "objective"
         return [self._block(value, x) for value in (returned if listed else [returned])]
 

@@ -33,6 +33,7 @@ class LevelModel:
         self.kinds = [KINDS.index(kind) for kind in kinds]
         self.dual_factors = [float(self.sign)] * len(kinds)
         self.equality = torch.tensor([k == "eq" for k in kinds], dtype=torch.bool, device=x.device)
+        self.seconds = max(trial.seconds for trial in trials)
         self.eps = max(trial.eps for trial in trials)
         self.allows_inference_mode = all(trial.allows_inference_mode for trial in trials)
         self.trial_values = torch.cat([trial.values for trial in trials], 1)  # in the user's sign

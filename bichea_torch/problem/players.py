@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from ..core.ranking import median
 from .box import Box
 from .definition import Level
 from .functions import KINDS, UserFunction, as_columns, user_functions
@@ -35,6 +36,7 @@ class Followers(LevelModel):
         ]
         self.parts = [slice(*ends) for ends in pairwise([0, *accumulate(b.size for b in boxes)])]
         self.box, self.sign, self.reads_duals = box, 1, False
+        self.seconds = max(own.seconds for own in members)
         self.eps = max(own.eps for own in members)
         self.allows_inference_mode = all(own.allows_inference_mode for own in members)
         objectives = torch.stack([own.sign * own.trial_values[:, 0] for own in members], 1)
@@ -89,7 +91,7 @@ def _nothing(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _weights(objectives: Tensor) -> Tensor:
-    spreads = objectives.diff(dim=0).abs().nan_to_num(0, 0, 0).median(0).values
+    spreads = median(objectives.diff(dim=0).abs().nan_to_num(0, 0, 0), 0)
     ratios = spreads.max() / spreads
     return torch.where((ratios > COMPARABLE) & (spreads > 0), ratios.log2().round().exp2(), 1)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.precision import DOUBLE, Precision
+from ..core.ranking import median
 from ..core.rows import Rows
 from ..core.streams import Streams
 from .evaluator import Evaluator
@@ -59,7 +60,7 @@ def _typical_difference(values: Tensor, evaluator: Evaluator) -> Tensor:
     precision = evaluator.model.precision
     difference = (one - other).abs()
     shows = (difference > 16 * precision.eps * one.abs()) & (one.maximum(other) < precision.huge)
-    return torch.where(shows, difference, torch.nan).nanmedian(1).values.nan_to_num(1)
+    return median(torch.where(shows, difference, torch.nan), 1).nan_to_num(1)
 
 
 def scale_of(value: Tensor, spread: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ def constraint_sizes(level: LevelModel) -> Tensor:
     """The typical size of each constraint's values: [m], positive."""
     sizes = level.typical_values[:, 1:].abs()
     sizes = torch.where(sizes.isfinite() & (sizes > 0), sizes, torch.nan)
-    return sizes.nanmedian(0).values.nan_to_num(1)
+    return median(sizes, 0).nan_to_num(1)
 
 
 class Feasibility:

@@ -1,5 +1,6 @@
 """A run's progress on disk, and whether a call may resume from it."""
 
+import glob
 import time
 import warnings
 import zlib
@@ -44,6 +45,8 @@ def held(path: Path | None) -> Iterator[None]:
             f"The checkpoint {path} is in use by another run; give each its own."
         ) from None
     try:
+        for stale in real.parent.glob(f".{glob.escape(real.name[:200])}.*.partial"):
+            stale.unlink()  # of a run that was killed as it wrote
         yield
     finally:
         with suppress(OSError):  # Windows refuses, and removes it on release
@@ -115,7 +118,7 @@ class Checkpoint:
             self.contents = unpack(path.read_bytes())
             stored = self.contents.identity
             spent = _spent(self.contents)
-            difference = _other_problem(stored["problem"], _problem_identity(self.plan))
+            difference = _other_problem(stored["problem"], self.plan)
             begun = self.contents.snapshot or self.contents.finished
             if self.plan.request.method == "auto" and not begun:  # no method has a claim yet
                 stored["settings"] |= {"method": self.plan.name, **self.plan.method._identity()}
@@ -210,15 +213,15 @@ def _other_settings(stored: dict[str, Any], plan: Plan, seeds: list[int]) -> str
     return None
 
 
-def _other_problem(stored: dict[str, Any], own: dict[str, torch.Tensor]) -> str | None:
-    for name, value in own.items():
+def _other_problem(stored: dict[str, Any], plan: Plan) -> str | None:
+    for name, value in _problem_identity(plan).items():
         kept = stored[name]
         if name.endswith("functions"):  # a frugal check tries only the first points
             kept, value = kept[: len(value)], value[: len(kept)]
         if kept.dtype != value.dtype:
             return f"other settings: dtype was {kept.dtype}, and is {value.dtype}"
         # Another device or another build of torch rounds the same function differently.
-        tolerance = 1e3 * torch.finfo(value.dtype).eps * name.endswith("functions")
+        tolerance = 1e3 * plan.model.precision.eps * name.endswith("functions")
         size = value.nan_to_num(0, 0, 0).abs().amax(0).clamp_min(torch.finfo(value.dtype).tiny)
         if kept.shape != value.shape or not torch.allclose(
             kept / size, value / size, 0, tolerance, True

@@ -5,6 +5,8 @@ import sysconfig
 import threading
 import time
 import uuid
+import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
@@ -34,6 +36,7 @@ except ImportError:
 
 POLL = 0.05  # seconds between the caller's looks at its tasks
 REPORT = 0.5  # seconds between a worker's reports of progress, and its looks for a stop
+PATIENCE = 6  # of those, before a cluster with no worker is warned of
 MESSAGE = "bichea_torch.message"
 _pickling = threading.Lock()  # cloudpickle's registry of modules is global
 
@@ -62,18 +65,24 @@ class Cluster:
         name = f"bichea-{uuid.uuid4().hex}"
         reports, stop = distributed.Queue(name, client), distributed.Event(name, client)
         payload, wants_views = _pickled(request, client), observers.callback is not None
+        hosts = Counter(address.rpartition(":")[0] for address in client.nthreads())
+        sharers = max(hosts.values(), default=1)  # of one machine's memory
         tasks = {
-            at: client.submit(_run_batch, payload, at, seeds, name, wants_views, key=f"{name}-{at}")
+            at: client.submit(
+                _run_batch, payload, at, seeds, name, wants_views, sharers, key=f"{name}-{at}"
+            )
             for at, seeds in enumerate(batches)
             if at not in results
         }
         batch_observers = {at: observers.observer(at) for at in tasks}
-        next_look = 0.0
+        next_look, next_count, alone = 0.0, 0.0, 0
         try:
             while tasks:
                 time.sleep(POLL)
                 if clock.interrupted or self.stop.is_set():
                     stop.set()
+                if time.monotonic() > next_count:
+                    next_count, alone = time.monotonic() + REPORT, self._wait(clock, alone)
                 ended = [at for at, task in tasks.items() if task.done()]
                 if not ended and time.monotonic() < next_look:  # the scheduler needs a core too
                     continue
@@ -81,7 +90,7 @@ class Cluster:
                 for text in reports.get(batch=True) if reports.qsize() else ():
                     _deliver(encoding.loads(MESSAGE, text)[1], batch_observers)
                 for at in ended:
-                    text, final = tasks.pop(at).result()
+                    text, final = _outcome(tasks.pop(at))
                     results[at] = stored.loads(text)
                     if final:
                         store.keep_result(at, results[at])
@@ -91,6 +100,26 @@ class Cluster:
                 client.cancel(list(tasks.values()))
             reports.close()
         return [results[at] for at in range(len(batches))]
+
+    def _wait(self, clock: Clock, alone: int) -> int:
+        """Counts the looks in a row that found no worker. Dask itself would wait for ever."""
+        if self.client.nthreads():
+            return 0
+        if clock.interrupted or self.stop.is_set() or (alone and clock.used >= 1):
+            raise ProblemError("The cluster has no worker, so the run was given up.")
+        if alone == PATIENCE:
+            warnings.warn("The cluster has no worker yet; the run waits for one.", stacklevel=2)
+        return alone + 1
+
+
+def _outcome(task: Any) -> tuple[str, bool]:
+    try:
+        return task.result()
+    except distributed.KilledWorker:
+        raise ProblemError(
+            "A batch of seeds has killed its worker several times. It may need more memory than "
+            "the worker has, or one of the functions may crash."
+        ) from None
 
 
 def _deliver(message: dict[str, Any], batch_observers: dict[int, BatchObserver]) -> None:
@@ -115,7 +144,9 @@ def _pickled(request: Request, client: Any) -> bytes:
         and not name.startswith(("__", __name__.partition(".")[0]))
     }
     tops = sorted({name.partition(".")[0] for name in own})
-    lacking = {top for found in client.run(_unknown_modules, tops).values() for top in found}
+    # Workers that have yet to join may lack any of them.
+    answers = list(client.run(_unknown_modules, tops).values()) or [tops]
+    lacking = {top for found in answers for top in found}
     shipped = [module for name, module in own.items() if name.partition(".")[0] in lacking]
     with _pickling:
         for module in shipped:
@@ -162,16 +193,17 @@ class _Reporter:
 
 
 def _run_batch(
-    payload: bytes, batch: int, seeds: list[int], name: str, wants_views: bool
+    payload: bytes, batch: int, seeds: list[int], name: str, wants_views: bool, sharers: int
 ) -> tuple[str, bool]:
     request: Request = cloudpickle.loads(payload)
     reporter = _Reporter(batch, name, wants_views)
     clock = Clock(request.timeout, reporter.must_stop)
     plan = make_plan(request)
-    parts = plan.batches(seeds)
+    parts = plan.batches(seeds, sharers=sharers)
     runs = [
         BatchRun(plan, part, clock.share(len(parts) - at), reporter, None).run()
         for at, part in enumerate(parts)
     ]
+    reporter.reports.close()
     merged = replace(merge([result for result, _ in runs]), time=clock.elapsed)
     return stored.dumps(merged), all(final for _, final in runs)

@@ -1,19 +1,15 @@
-"""Choosing the device, and fitting the seeds into its memory."""
+"""Choosing the device."""
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 
-import psutil
 import torch
 
 from ..core.errors import ProblemError
 from ..problem.building import build_model
 from ..problem.definition import Problem
 from ..problem.model import Model
-
-MEMORY_SHARE = 0.5  # of what is free; the rest is for the user's functions
 
 
 @contextmanager
@@ -34,20 +30,35 @@ def place(
 ) -> Model:
     """The checked problem on the device; "auto" prefers CUDA where the functions work there."""
     if device != "auto":
-        return build_model(problem, _named(device), dtype, frugal)
+        return _warn_of_tf32(build_model(problem, _named(device), dtype, frugal))
     cpu = torch.device("cpu")
     if not torch.cuda.is_available() or not problem.vectorized:
         return build_model(problem, cpu, dtype, frugal)
+    if fault := _fault_of(torch.device("cuda")):
+        warnings.warn(f"{fault} The CPU is used.", stacklevel=6)
+        return build_model(problem, cpu, dtype, frugal)
     try:
-        return build_model(problem, torch.device("cuda"), dtype, frugal)
+        return _warn_of_tf32(build_model(problem, torch.device("cuda"), dtype, frugal))
     except Exception as error:  # a mistake that is not the device's comes again below
         reason = (str(error.__cause__ or error) or type(error).__name__).splitlines()[0]
     model = build_model(problem, cpu, dtype, frugal)
     warnings.warn(
         f"The problem's functions fail on CUDA ({reason}), so the CPU is used. To use the GPU, "
-        "write them in torch and move their data with .to(x.device); or pass device='cpu'.",
+        "write them in torch, with no NumPy; or pass device='cpu'.",
         stacklevel=6,
     )
+    return model
+
+
+def _warn_of_tf32(model: Model) -> Model:
+    if (
+        model.device.type == "cuda"
+        and model.precision.eps > 1e-10
+        and torch.backends.cuda.matmul.allow_tf32
+    ):
+        warnings.warn(
+            "TF32 rounds matrix products at 1e-3, which spoils derivatives.", stacklevel=7
+        )
     return model
 
 
@@ -64,32 +75,18 @@ def _named(name: str | torch.device) -> torch.device:
             f"device {str(name)!r} is not available: torch {torch.__version__} sees {found} CUDA "
             "devices. Use device='auto' or 'cpu', or install a CUDA build of torch."
         )
+    if device.type == "cuda" and (fault := _fault_of(device)):
+        raise ProblemError(fault)
     return device
 
 
-def free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    free = int(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):  # a container may allow less than its host has
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
-
-
-def seeds_that_fit(
-    bytes_per_seed: int, kept_per_seed: int, seeds: int, device: torch.device
-) -> int:
-    """How many seeds can run together. `kept_per_seed` bytes of each stay, as its result."""
-    for needed, what, place in (
-        (bytes_per_seed, "One seed needs", device),
-        (kept_per_seed * seeds, f"The results of {seeds:,} seeds need", torch.device("cpu")),
-    ):
-        limit = MEMORY_SHARE * free_memory(place)
-        if needed > limit:
-            raise ProblemError(
-                f"{what} about {needed / 1e9:,.1f} GB of memory, but the limit on {place} is "
-                f"{limit / 1e9:,.1f} GB. Use fewer seeds, smaller settings or, for a large "
-                "differentiable problem, method='gradient'."
-            )
-    return max(1, int(MEMORY_SHARE * free_memory(device) // bytes_per_seed))
+def _fault_of(device: torch.device) -> str | None:
+    """A small kernel tells a GPU that cannot run from functions that cannot run on it."""
+    try:
+        (torch.ones(2, device=device) + 1).cpu()
+    except (RuntimeError, AssertionError) as error:
+        return (
+            f"The GPU cannot run torch {torch.__version__} ({str(error).strip().splitlines()[0]}). "
+            "It may be full, or this build may not support it or its driver."
+        )
+    return None

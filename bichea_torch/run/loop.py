@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..core.errors import ProblemError
 from ..core.rows import Rows
 from ..methods.stage import Allowance, Answer, Bound, Points, Stage
 from ..problem.caps import Caps
@@ -21,6 +22,7 @@ from .checkpoint import CheckpointHandle
 from .conclusion import conclude
 from .plan import Plan, versions
 from .recorder import Recorder, for_the_user
+from .threads import Threads
 
 
 class Observer(Protocol):
@@ -55,6 +57,7 @@ class BatchRun:
         self.task = plan.task(seeds, clock.search_must_stop)
         self.evaluator, self.stages = self.task.evaluator, plan.stages(self.task)
         self.evaluator.deadline = clock.search_deadline
+        self.threads = Threads(plan.model, len(seeds))
         self.recorder = Recorder(plan.model, observer.on_block)
         self.states: list[Any] = []  # of the stages that have begun
         self.answers: list[Answer] = []
@@ -65,6 +68,10 @@ class BatchRun:
 
     def run(self) -> tuple[Result, bool]:
         """The result, and whether it is final: no budget or interrupt has shaped it."""
+        with self.threads.managed():
+            return self._run()
+
+    def _run(self) -> tuple[Result, bool]:
         snapshot = self.handle and self.handle.snapshot
         first, step = self._restore(snapshot) if snapshot else (0, 0)
         try:
@@ -77,6 +84,11 @@ class BatchRun:
                 self.recorder.flush()
         except Overdue:
             self.cut_short = True
+        except torch.OutOfMemoryError as error:
+            raise ProblemError(
+                f"{self.model.device} ran out of memory with {len(self.seeds)} seeds at once; your "
+                "functions' own memory is not in our estimate. Solve fewer seeds in each call."
+            ) from error
         finally:
             self.recorder.flush()
             self._save()
@@ -95,6 +107,7 @@ class BatchRun:
             self.cut_short |= stopped or index != step
             if stopped:
                 break
+            self.threads.adjust()
             state, log = stage.step(self.states[at], index)
             label, step = stage.label(index), index + 1
             self.recorder.add(label, log | {"evaluations": self.evaluator.counts.sum(0)})
@@ -223,4 +236,4 @@ class BatchRun:
             device=str(self.model.device),
             time=self.clock.elapsed,
         )
-        return result, ending.checked and not self.cut_short
+        return result, ending.checked and not self.cut_short and "interrupted" not in result.status

@@ -24,7 +24,8 @@ from ..problem.model import Model
 from ..problem.structure import Structure
 from ..problem.task import Task
 from ..results.record import Record
-from .devices import place, seeds_that_fit
+from .devices import place
+from .memory import seeds_that_fit
 from .request import Request
 
 LEAST_SEARCH = 16  # evaluations, beyond the checks of the problem
@@ -77,7 +78,9 @@ class Plan:
     def labels(self) -> list[str]:
         return [name for stage in self.stages(self.task([0])) for name in stage.names]
 
-    def batches(self, seeds: list[int], workers: int | None = None) -> list[list[int]]:
+    def batches(
+        self, seeds: list[int], workers: int | None = None, sharers: int = 1
+    ) -> list[list[int]]:
         """The seeds in equal batches: one for each worker, or as few as fit this device."""
         count, model = workers, self.model
         if count is None:
@@ -85,7 +88,9 @@ class Plan:
             needed = max(stage.bytes_per_seed() for stage in stages)
             # A result is held twice: in blocks, and joined.
             kept = 2 * (6 * model.box.size + sum(stage.logged_numbers() for stage in stages))
-            fitting = seeds_that_fit(needed, kept * model.itemsize, len(seeds), model.device)
+            fitting = seeds_that_fit(
+                needed, kept * model.itemsize, len(seeds), model.device, sharers
+            )
             if self.request.timeout and model.device.type == "cpu":
                 fitting = min(fitting, max(1, TIMED_BYTES // needed))
             count = math.ceil(len(seeds) / fitting)

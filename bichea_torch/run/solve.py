@@ -89,13 +89,17 @@ def solve(
 
         cluster = Cluster.of(client)
     # On a cluster the named device is the workers'; the caller only checks the problem.
-    plan = make_plan(replace(request, device="auto") if cluster and device != "cpu" else request)
+    plan = make_plan(
+        replace(request, device="auto") if cluster and str(device) != "cpu" else request
+    )
     with held(path := read_path("checkpoint", checkpoint)), catching_signals(clock):
         store = Checkpoint(path, plan, listed)
         if store.plan is not plan:
             plan, request = store.plan, replace(request, method=store.plan.method)
         if not store.contents.batches:
             store.contents.batches = plan.batches(listed, cluster.workers if cluster else None)
+        elif not cluster:
+            _check_fit(plan, store)
         observing = Observers(plan, store, clock, folder, callback, progress)
         with observing as observers, journaled(store, cluster is None):
             store.save()
@@ -106,6 +110,18 @@ def solve(
             result = replace(merge(results), time=clock.elapsed)
             observers.finish(result)
     return result
+
+
+def _check_fit(plan: Plan, store: Checkpoint) -> None:
+    """A checkpoint's batches were sized for the machine that began it."""
+    waiting = [
+        b for at, b in enumerate(store.contents.batches) if at not in store.contents.finished
+    ]
+    if waiting and len(plan.batches(max(waiting, key=len))) > 2:
+        raise ProblemError(
+            f"The checkpoint {store.path} runs {max(map(len, waiting))} seeds at once, which is "
+            f"too many for the free memory of {plan.model.device}. Resume it where there is more."
+        )
 
 
 def _run_here(plan: Plan, store: Checkpoint, clock: Clock, observers: Observers) -> list[Result]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import torch
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -22,6 +22,7 @@ from ..results.record import Record
 from ..results.result import Result
 
 EVENTS = "events.out.tfevents"
+START = SessionLog(status=SessionLog.START)
 CHARTS = {
     "Answer": ("best_F", "bound", "best_error"),
     "Objectives": ("F", "f", "error"),
@@ -30,13 +31,11 @@ CHARTS = {
 
 
 def claim_folder(logdir: Path, name: str | None, resumed: str | None, owner: str | None) -> Path:
-    """A new folder for a run; for a resumed run its own, emptied to be written again.
+    """A new folder for a run; for a resumed run, its own.
 
     The `owner` tells a run with a checkpoint from others that have used the same name.
     """
     if resumed and resumed == Path(resumed).name and (logdir / resumed / f".{owner}").exists():
-        for stale in (logdir / resumed).rglob(f"{EVENTS}.*.bichea"):
-            stale.unlink()
         return logdir / resumed
     stem = file_name(name or "problem")
     folders = (
@@ -110,9 +109,12 @@ class TensorBoardWriter:
         try:
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
+                is_again = any(path.parent.glob(f"{EVENTS}.*"))
                 layout = [Event(wall_time=now, summary=_layout(self.problem.known_F is not None))]
                 events = [
                     Event(wall_time=now, file_version="brain.Event:2"),
+                    # A viewer drops an earlier call's steps at this, but hangs on a deleted file.
+                    *[Event(wall_time=now, step=events[0].step, session_log=START)] * is_again,
                     *layout * with_layout,
                     *events,
                 ]

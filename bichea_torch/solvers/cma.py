@@ -68,7 +68,7 @@ class Distribution(Rows):
         return Distribution(
             self.mean + self.sigma[:, None] * move,
             self.sigma * growth.clamp_max(1).exp(),
-            select(failed == 0, factor, self.factor),
+            select((failed == 0) & factor.sum((1, 2)).isfinite(), factor, self.factor),
             sigma_path,
             shape_path,
         )

@@ -30,6 +30,7 @@ class Tally(TorchDispatchMode):
         waits = WAITING & set(operation.tags) or operation is aten.lift_fresh.default
         if operation.overloadpacket in (aten.index, aten.index_put, aten.index_put_):
             waits = any(index is not None and index.dtype == torch.bool for index in args[1])
+        waits = waits or operation.overloadpacket in (aten.is_nonzero, aten._linalg_eigh)
         self.waits += [operation] * bool(waits)
         return operation(*args, **(kwargs or {}))
 
@@ -124,14 +125,15 @@ def test_no_tensor_is_made_on_the_default_device_during_a_search(method):
 
 
 def test_auto_falls_back_to_the_cpu_when_the_functions_fail_on_cuda(monkeypatch):
-    def build(problem, device, dtype):
+    def build(problem, device, dtype, frugal):
         if device.type == "cuda":
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
         return model_of(problem)
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(devices, "_fault_of", lambda device: None)
     monkeypatch.setattr(devices, "build_model", build)
-    with pytest.warns(UserWarning, match=r"\.to\(x\.device\)"):
+    with pytest.warns(UserWarning, match="no NumPy"):
         assert devices.place(simple(), "auto", torch.float64).device.type == "cpu"
 
 
@@ -162,7 +164,15 @@ class TestOnAGpu:
     def test_data_left_on_the_cpu(self):
         data = torch.ones(1, dtype=torch.float64)
         problem = simple(lambda x, y: first(x * data))
-        with pytest.warns(UserWarning, match="CPU is used"):
-            assert bt.solve(problem, 1, method="nested").device == "cpu"
-        with pytest.raises(bt.ProblemError, match=r"\.to\(x\.device\)"):
-            bt.solve(problem, 1, device="cuda")
+        assert_solved(bt.solve(problem, 1, method="nested", device="cuda"), 0)
+
+    @pytest.mark.filterwarnings("error:No CUDA graph")
+    def test_graphs_without_the_compiler(self):
+        assert_solved(bt.solve(linear(), 4, method=SHORT, device="cuda"), -12)
+
+    def test_deterministic_mode(self):
+        torch.use_deterministic_algorithms(True)
+        try:
+            assert_solved(bt.solve(simple(), 2, device="cuda"), 2)
+        finally:
+            torch.use_deterministic_algorithms(False)

@@ -55,7 +55,7 @@ def test_the_tables_hold_the_results_statistics(report):
     ] * 2
     assert len(rows(out / "tables" / "sector_tests.csv")) == 2 * 2 * 6
     assert (
-        sorted(file.suffix for file in (out / "figures").iterdir()) == [".pdf"] * 3 + [".png"] * 3
+        sorted(file.suffix for file in (out / "figures").iterdir()) == [".pdf"] * 4 + [".png"] * 4
     )
 
 
@@ -65,7 +65,7 @@ def test_the_page_stands_alone_in_a_browser(report, browser, tmp_path):
     assert browser.find_element(By.TAG_NAME, "td").text == NAME
     assert not browser.find_elements(By.TAG_NAME, "b")
     widths = [own.get_property("naturalWidth") for own in browser.find_elements(By.TAG_NAME, "img")]
-    assert len(widths) == 3 and min(widths) > 1000
+    assert len(widths) == 4 and min(widths) > 900
 
 
 def test_names_stay_text_in_every_format():

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import bichea_torch as bt
-from bichea_torch.run import devices
 from tests.support import METHODS, SHORT, assert_same_run, assert_solved, follower, leader, simple
 
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
@@ -86,7 +85,7 @@ def test_a_callback_cannot_change_the_run():
 
 def test_seeds_that_do_not_fit_run_in_batches(monkeypatch):
     whole, sizes = bt.solve(simple(), 8, method=SHORT, device="cpu"), set()
-    monkeypatch.setattr(devices, "free_memory", lambda device: 2_400_000)
+    monkeypatch.setattr("bichea_torch.run.memory.free_memory", lambda device: 2_400_000)
     split = bt.solve(
         simple(), 8, method=SHORT, device="cpu", callback=lambda view: sizes.add(len(view.x))
     )

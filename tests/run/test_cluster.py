@@ -2,18 +2,20 @@
 
 import os
 import signal
+import subprocess
 import sys
 import time
 import traceback
 from dataclasses import replace
 
+import distributed
 import psutil
 import pytest
 
 import bichea_torch as bt
 from bichea_torch.cli.workers import connect, worker_environments
 from bichea_torch.results.history import merge
-from tests.support import SHORT, assert_same_run, assert_solved, command, scalars
+from tests.support import BICHEA, SHORT, assert_same_run, assert_solved, command, scalars
 
 LONG = replace(SHORT, generations=600)
 
@@ -141,3 +143,28 @@ def test_workers_share_the_cores_and_take_a_gpu_each():
         ("4", "3"),
         ("4", "5"),
     ]
+
+
+def test_a_cluster_with_no_worker_does_not_outlast_the_timeout():
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        pytest.raises(bt.ProblemError, match="no worker"),
+    ):
+        bt.solve(bt.get_problem("TP1"), 2, client=client, timeout=0.1)
+
+
+def test_sigterm_to_the_whole_job_keeps_the_workers_progress(tmp_path):
+    flags = "run TP1 --seeds 2 --generations 90000 --workers 1 --out out.json --logdir logs"
+    with subprocess.Popen([*BICHEA, *flags.split()], cwd=tmp_path, start_new_session=True) as job:
+        try:
+            while not list(tmp_path.glob("logs/*/1_*/events*")) and job.poll() is None:
+                time.sleep(0.2)
+            os.killpg(job.pid, signal.SIGTERM)
+            job.wait(60)
+        finally:
+            if job.poll() is None:
+                os.killpg(job.pid, signal.SIGKILL)
+    result = bt.Result.load(tmp_path / "out.json")
+    assert result.status == ["interrupted"] * 2 and len(result.history.step) > 10

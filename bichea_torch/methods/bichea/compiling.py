@@ -49,6 +49,7 @@ class Compiled(Generic[Outputs]):
         # The compiler allows a code object eight variants, so each run brings its own.
         own = types.FunctionType(whole.__code__.replace(), globals(), closure=whole.__closure__)
         self.whole: Callable[..., Outputs] | None = own
+        self.has_run = False
         self.graph: Callable[..., Outputs] | None = None
         self.eager, self.device, self.on_replay = eager, device, on_replay
 
@@ -57,11 +58,13 @@ class Compiled(Generic[Outputs]):
             try:
                 outputs = self._replay(self.whole, arguments)
                 self.on_replay(*arguments)
+                self.has_run = True
                 return outputs
             except Exception as error:  # an error of the user's own comes again, eagerly
                 self.whole = None
                 reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-                warnings.warn(f"Could not compile ({reason}); running eagerly.", stacklevel=2)
+                what = "The compiled step failed" if self.has_run else "Could not compile"
+                warnings.warn(f"{what} ({reason}); running eagerly.", stacklevel=2)
         return self.eager(*arguments)
 
     def _replay(self, whole: Callable[..., Outputs], arguments: tuple[Any, ...]) -> Outputs:

@@ -95,7 +95,7 @@ class Generation:
         """The next members [S, N], in order."""
         draws = Draws(*map(stored, self.draw(words)))
         members = self._search_locally(seed_index, members, draws, moment)
-        lazily = self.drop_finished or (self.on_cpu and torch.compiler.is_compiling())
+        lazily = self.drop_finished or (self.on_cpu and torch.compiler.is_dynamo_compiling())
         pool = members.take(stored(tournament(members, moment.ranks_by_F, draws.duels, lazily)))
         return self._discard(members, self._marry(seed_index, pool, draws, moment), draws, moment)
 

@@ -39,7 +39,9 @@ class Scorer:
         x, y = inside[:, :nx], inside[:, nx:]
         shortfalls, objectives = [(points - inside).abs_()], []
         for level in (self.model.leader, self.model.follower):
-            if torch.compiler.is_compiling():  # a graph's points are counted as it is replayed
+            if (
+                torch.compiler.is_dynamo_compiling()
+            ):  # a graph's points are counted as it is replayed
                 objective, blocks = level.objective(x, y), level.constraint_blocks(x, y)
             else:
                 given = known[1] if known and known[0] is level else None
@@ -78,7 +80,9 @@ class Scorer:
         return Members(points, self.score(seeds, points.flatten(0, 1)).unflatten(*points.shape[:2]))
 
     def _score_all(self, seed_index: Tensor, points: Tensor) -> Scores:
-        if torch.compiler.is_compiling():  # flattening would cost the loops their vectorization
+        if (
+            torch.compiler.is_dynamo_compiling()
+        ):  # flattening would cost the loops their vectorization
             return Scores(*torch.vmap(lambda step: self.score(seed_index, step).fields())(points))
         return self.score(seed_index, points.flatten(0, 1)).unflatten(*points.shape[:2])
 

@@ -14,6 +14,7 @@ from ...core.rows import Rows, indices
 from ...problem.task import Task
 from ..reduced import Standing
 from ..stage import Allowance, Answer, Log, Points, Stage, diversity
+from .capturing import RECORDERS, Captured
 from .compiling import Compiled
 from .generation import Generation, Moment
 from .operators.members import Members
@@ -63,6 +64,10 @@ class SectorSearch(Stage[SectorState]):
         if compile:
             fixed = partial(self._advance, Generation(task.evaluator, settings, False))
             self.advance = Compiled(fixed, self.advance, model.device, self._count_replay)
+        elif (
+            not drop_finished and (record := RECORDERS.get(model.device.type)) and model.vectorized
+        ):
+            self.advance = Captured(self.eager, task.evaluator, record)
         self.fixed_shapes = compile or not drop_finished
         self.box = self.generation.scorer.box
         self.streams = task.streams.at("sectors")

@@ -22,12 +22,12 @@ class ResponseMap(Rows):
     error: Tensor  # [B]: the mean square, on points that were held out
 
     @staticmethod
-    def near(x: Tensor, known_x: Tensor, known_y: Tensor, draws: Tensor) -> "ResponseMap":
+    def near(x: Tensor, solved_x: Tensor, solved_y: Tensor, draws: Tensor) -> "ResponseMap":
         """From archives [B, A, n], whose unused places are infinite. `draws` is [B, points]."""
         n, count = x.shape[1], draws.shape[1]
-        nearest = (known_x - x[:, None]).norm(dim=2).argsort(dim=1, stable=True)[:, :count]
+        nearest = (solved_x - x[:, None]).norm(dim=2).argsort(dim=1, stable=True)[:, :count]
         nearest = take(nearest, draws.argsort(dim=1, stable=True))
-        xs, ys = (take(own, nearest).nan_to_num(0, 0, 0) for own in (known_x, known_y))
+        xs, ys = (take(own, nearest).nan_to_num(0, 0, 0) for own in (solved_x, solved_y))
         low, high = xs.amin(1), xs.amax(1)
         terms, fitted = _terms(xs, low, high), count - n
         # Linear, with squares, or with all products: Schwarz's criterion decides.

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...core.ranking import order
+from ...core.ranking import median, order
 from ...core.streams import Streams
 from ...follower.base import TRIAL
 from ...problem.box import Box
@@ -15,7 +15,7 @@ from ..reduced import Candidate, ReducedProblem
 def distribution_of(members: Candidate, box: Box) -> Distribution:
     """Centred on the best member, as wide as the better half."""
     top = movable(box, (members.sorted().x - box.low) / box.span)[:, : members.x.shape[1] // 2]
-    spread = (top - top[:, :1]).square().mean(2).sqrt().median(1).values
+    spread = median((top - top[:, :1]).square().mean(2).sqrt(), 1)
     return Distribution.around(top[:, 0], spread.nan_to_num(0).clamp(1e-4, 0.1))
 
 

@@ -173,9 +173,8 @@ class _Exits(TorchFunctionMode):
         name = getattr(function.__self__, "__name__", name) if name == "__get__" else name
         stays = all(isinstance(leaf, Tensor) for leaf in tree_leaves(returned))
         # These copy a list of tensors by their values.
-        stays &= name not in ("tensor", "new_tensor", "as_tensor", "asarray") or isinstance(
-            args[-1] if args else None, Tensor
-        )
+        if name in ("tensor", "new_tensor", "as_tensor", "asarray") and args:
+            stays, args = isinstance(args[-1], Tensor), args[-1:]
         if not stays and name not in HARMLESS and self.trace.of((args, kwargs)).total:
             self.trace.exit = self.trace.exit or name.strip("_")
         return returned

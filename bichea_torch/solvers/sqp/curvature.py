@@ -8,6 +8,8 @@ from torch import Tensor
 from ...core.rows import indices, take
 from ..algebra import outer
 
+EIGEN_BATCH = 4096  # on CUDA, the workspace grows with the batch
+
 
 class NegativeCurvature(NamedTuple):
     """The rows whose Hessian is not positive definite, with its eigenvalues and eigenvectors."""
@@ -64,8 +66,8 @@ def _eigen(matrix: Tensor, flatness: float) -> tuple[Tensor, Tensor]:
     vectors = torch.diag_embed(torch.ones_like(values))
     allowed = outer(values.abs().sqrt_()).mul_(vectors + 10 * flatness)
     coupled = indices((matrix.abs() > allowed).flatten(1).any(1))
-    if len(coupled):
-        values[coupled], vectors[coupled] = torch.linalg.eigh(matrix.index_select(0, coupled))
+    for rows in coupled.split(EIGEN_BATCH) if len(coupled) else ():
+        values[rows], vectors[rows] = torch.linalg.eigh(matrix.index_select(0, rows))
     return values, vectors
 
 

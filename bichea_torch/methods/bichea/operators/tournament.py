@@ -67,7 +67,7 @@ def tournament(members: Members, F_first: bool | Tensor, uniform: Tensor, lazily
     own, theirs = ([take(key, side) for key in keys] for side in (one, other))
     if lazily:  # novelty decides only the duels that are level so far
         level = (own[0] == theirs[0]) & (own[1] == theirs[1])
-        of_some = _opaque_novelty if torch.compiler.is_compiling() else novelty_of_some
+        of_some = _opaque_novelty if torch.compiler.is_dynamo_compiling() else novelty_of_some
         marks = torch.zeros_like(scores.F, dtype=torch.bool)
         marks.scatter_add_(1, one, level).scatter_add_(1, other, level)
         novel = of_some(members.point, marks & may_be_novel(members.point))

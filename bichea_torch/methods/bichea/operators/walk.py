@@ -81,7 +81,7 @@ def _walk_every_step(walks: Walks, seed_index: Tensor, steps: int, judge: Judge)
 
     lengths = _lengths(walks.ratio, walks.ratio, steps)
     judgement = judged(lengths)
-    if not torch.compiler.is_compiling():
+    if not torch.compiler.is_dynamo_compiling():
         return _first_accepted(judgement, lengths, walks.active)
     # Fused, one more evaluation costs less than storing every step's scores. Steps only shrink.
     longest = stored(torch.where(judgement.accepted > 0, lengths, -1)).amax(0)
@@ -162,6 +162,6 @@ def walker(seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...])
 
 def _flattened(values: Tensor, axes: int) -> Tensor:
     """The leading axes as one. The compiler stores each variable as a column, for its loops."""
-    if values.ndim == axes or not torch.compiler.is_compiling():
+    if values.ndim == axes or not torch.compiler.is_dynamo_compiling():
         return (stored(values) if values.is_floating_point() else values).flatten(0, axes - 1)
     return stored(values.movedim(-1, 0)).flatten(1).t()

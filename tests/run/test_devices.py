@@ -1,0 +1,175 @@
+"""Whole runs on a simulated device, graphs with a stand-in for CUDA's, threads and memory."""
+
+import json
+import sys
+from dataclasses import replace
+
+import pytest
+import torch
+
+import bichea_torch as bt
+from bichea_torch.methods.bichea import capturing, search, stages
+from bichea_torch.run import devices, memory, threads
+from tests.support import ROOT, SHORT, assert_same_run, command, first, leader, linear, simple
+
+GROUPS = [
+    ["published", "true responses", "auto with a proof", "exact", "nested", "float32", "integers"],
+    ["gradient", "interior point", "kinks", "game", "module", "data on the CPU"],
+    ["surrogate", "bleaq", "bayesian", "swarm"],
+]
+
+
+@pytest.mark.parametrize("names", GROUPS, ids=lambda names: names[0])
+def test_a_second_device_gives_what_the_cpu_gives(names):
+    done = command("-m", "tests.simulated", *names, cwd=ROOT, program=[sys.executable])
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout)
+    assert sorted(found) == sorted(names)
+    for name, own in found.items():
+        assert own["F"] == pytest.approx(own["on the CPU"], abs=1e-6, nan_ok=True), name
+        assert own["same status"] and own["device"] == "sim:0", name
+        assert own["operations"] < 150_000 and own["waits"] < own["operations"] / 12, (name, own)
+        assert own["uploads"] < 600, (name, own)
+
+
+def on_the_same_buffers(step, device):
+    outputs = step()
+
+    def replay():
+        for kept, new in zip(*map(capturing._tensors, (outputs, step())), strict=True):
+            kept.copy_(new)
+
+    return outputs, replay
+
+
+def stale(step, device):
+    outputs = step()
+    return outputs, lambda: capturing._tensors(outputs)[0].add_(1)
+
+
+def refusing(step, device):
+    raise RuntimeError("operation not permitted when stream is capturing")
+
+
+@pytest.fixture
+def fixed_shapes(monkeypatch):
+    monkeypatch.setattr(stages, "SectorSearch", lambda *own: search.SectorSearch(*own, False))
+    return lambda: bt.solve(linear(), 2, method=replace(SHORT, refine=False), device="cpu")
+
+
+def test_a_replayed_graph_gives_the_eager_run_and_is_recorded_once_for_each_sector(
+    fixed_shapes, monkeypatch
+):
+    expected, recordings = fixed_shapes(), []
+
+    def record(*own):
+        recordings.append(own)
+        return on_the_same_buffers(*own)
+
+    monkeypatch.setitem(capturing.RECORDERS, "cpu", record)
+    assert_same_run(fixed_shapes(), expected)
+    assert len(recordings) == 4
+
+
+@pytest.mark.parametrize("record", [stale, refusing])
+def test_a_graph_that_fails_costs_one_warning(record, fixed_shapes, monkeypatch):
+    expected = fixed_shapes()
+    monkeypatch.setitem(capturing.RECORDERS, "cpu", record)
+    with pytest.warns(UserWarning, match="No CUDA graph") as warned:
+        assert_same_run(fixed_shapes(), expected)
+    assert len(warned) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "busy", "expected"), [("SMD1", 0, 1), ("SMD1-400+400", 0, 2), ("SMD1-400+400", 1, 1)]
+)
+def test_threads_are_used_where_they_pay_and_then_restored(name, busy, expected, monkeypatch):
+    monkeypatch.setattr(threads.psutil, "cpu_count", lambda: 2)
+    monkeypatch.setattr(threads, "_seconds_of_others", lambda: busy * threads.time.monotonic())
+    monkeypatch.setattr(threads, "LEAST_SECONDS", 10)
+    before, seen = torch.get_num_threads(), []
+    torch.set_num_threads(2)
+    try:
+        bt.solve(
+            bt.get_problem(name),
+            device="cpu",
+            max_evaluations=300,
+            callback=lambda _: seen.append(torch.get_num_threads()),
+        )
+        assert set(seen) == {expected} and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "900",
+                "job/memory.current": "500",
+                "job/step/memory.max": "max",
+                "job/memory.stat": "anon 1\ninactive_file 50",
+            },
+        ),
+        (
+            "4:cpu,memory:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "900",
+                "memory/job/memory.usage_in_bytes": "500",
+                "memory/job/memory.stat": "total_inactive_file 50",
+            },
+        ),
+    ],
+)
+def test_a_memory_limit_above_the_process_is_seen(line, files, tmp_path):
+    for name, text in {"../../../proc/self/cgroup": line, **files}.items():
+        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert memory.free_in_cgroups(tmp_path) == [450]
+
+
+def test_a_resume_with_too_little_memory_is_refused_and_keeps_its_file(tmp_path, monkeypatch):
+    options = {"method": SHORT, "checkpoint": tmp_path / "run", "device": "cpu"}
+    bt.solve(simple(), **options, callback=lambda view: True)
+    kept = (tmp_path / "run").read_bytes()
+    monkeypatch.setattr(memory, "free_memory", lambda device: 4_000_000)
+    with pytest.raises(bt.ProblemError, match="too many for the free memory"):
+        bt.solve(simple(), **options)
+    assert (tmp_path / "run").read_bytes() == kept
+
+
+def test_running_out_of_memory_gives_advice():
+    def greedy(x, y):
+        if len(x) > 20:
+            raise torch.OutOfMemoryError("tried to allocate 80 GiB")
+        return leader(x, y)
+
+    with pytest.raises(bt.ProblemError, match="fewer seeds"):
+        bt.solve(simple(greedy))
+
+
+def test_a_gpu_that_cannot_run_is_not_blamed_on_the_functions(monkeypatch):
+    if torch.cuda.is_available():
+        pytest.skip("needs a torch that has no working GPU")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    with pytest.warns(UserWarning, match="The GPU cannot run"):
+        assert devices.place(simple(), "auto", torch.float64).device.type == "cpu"
+
+
+def test_float32_functions_may_round_differently_after_a_resume(tmp_path):
+    def problem(shift):
+        return simple(lambda x, y: (leader(x, y) * (1 + shift)).float())
+
+    bt.solve(problem(0), 1, checkpoint=tmp_path / "run", callback=lambda view: True)
+    assert first(bt.solve(problem(2e-7), 1, checkpoint=tmp_path / "run").x) == pytest.approx(
+        2, abs=0.01
+    )
+
+
+def test_an_interrupt_at_the_last_step_is_not_kept_as_the_result(tmp_path):
+    options = {"method": bt.Gradient(max_iterations=1), "checkpoint": tmp_path / "run"}
+    assert bt.solve(simple(), 1, **options, callback=lambda view: True).status == ["interrupted"]
+    assert bt.solve(simple(), 1, **options).status != ["interrupted"]
