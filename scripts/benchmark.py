@@ -6,7 +6,17 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import ablation, accuracy, costly, followers, hardware, proofs, scaling, speed
+from benchmarks import (
+    ablation,
+    accuracy,
+    costly,
+    followers,
+    hardware,
+    proofs,
+    releases,
+    scaling,
+    speed,
+)
 from benchmarks.common import hardware as machine
 from bichea_torch.cli.running import tune_allocator
 
@@ -14,10 +24,10 @@ TABLES = {
     table.__name__: table
     for table in (
         speed.batching, speed.generation, speed.seeds, speed.logging, speed.workers,
-        accuracy.accuracy, accuracy.random, accuracy.sizes, accuracy.releases, ablation.ablation,
+        accuracy.accuracy, accuracy.random, accuracy.sizes, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, followers.followers,
-        costly.costly, scaling.scaling, hardware.devices,
-        hardware.threads,
+        costly.costly, scaling.scaling, hardware.devices, hardware.threads,
+        releases.releases, releases.operations, releases.published, releases.compiled,
     )
 }  # fmt: skip
 
@@ -36,7 +46,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--first-seed", type=int, default=0, help="for accuracy and sizes")
     parser.add_argument("--timeout", type=float, help="for each run of accuracy and sizes")
-    parser.add_argument("--against", type=Path, help="another checkout, for releases")
+    parser.add_argument("--against", type=Path, help="another checkout, for the last four")
     parser.add_argument("--instances", type=Path, help="a folder of MPS and AUX files")
     parser.add_argument("--without", nargs="+", choices=ablation.SWITCHES, metavar="ROW")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for figures")

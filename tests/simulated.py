@@ -164,7 +164,9 @@ def main(names):
     model.Model.mode = lambda *_: torch.no_grad()  # inference mode refuses wrapped tensors
     torch.inference_mode = lambda mode=True: torch.enable_grad() if not mode else torch.no_grad()
     as_tensor = torch.as_tensor  # it would copy to the device that the tensor is on
-    torch.as_tensor = lambda data, **to: data if torch.is_tensor(data) and not to else as_tensor(data, **to)
+    torch.as_tensor = lambda data, **to: (
+        data if torch.is_tensor(data) and not to else as_tensor(data, **to)
+    )
     warnings.simplefilter("error")
     found = {}
     for name, (problem, options) in cases().items():

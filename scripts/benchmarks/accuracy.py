@@ -5,7 +5,6 @@ from collections import Counter
 import bichea_torch as bt
 from scripts.benchmarks import families, judging
 from scripts.benchmarks.common import SMD, TP, header, load, row
-from scripts.benchmarks.other_release import other_release
 
 APPLICATIONS = ["mirrlees", "toll_setting", "ridge", "stackelberg"]
 METHODS = {
@@ -44,25 +43,6 @@ def accuracy(options):
     for name in options.problems or [*TP, *SMD, "SMD13", "SMD14", *APPLICATIONS]:
         outcomes = [_measured(load(name), method, options) for method in methods.values()]
         row(name, *(cell for own in outcomes for cell in own[0]), sum(own[1] for own in outcomes))
-
-
-def releases(options):
-    """Hits and seconds of this checkout, and of the one that --against names."""
-    if options.against is None:
-        return
-    header("problem", "hits", "its hits", "seconds", "its seconds", "ratio")
-    seeds = list(range(options.first_seed, options.first_seed + options.seeds))
-    arguments = {"seeds": seeds, "method": options.method, "device": options.device}
-    arguments["timeout"], totals = options.timeout, [0, 0, 0.0, 0.0]
-    with other_release(options.against) as solve:
-        for name in options.problems or [*TP, *SMD]:
-            problem = load(name)
-            results = bt.solve(judging.anonymous(problem), **arguments), solve(name, **arguments)
-            cells = [int(judging.hits(problem, result).sum()) for result in results]
-            cells += [result.time for result in results]
-            row(name, *cells, cells[2] / cells[3])
-            totals = [total + cell for total, cell in zip(totals, cells, strict=True)]
-    row("all", *totals, totals[2] / totals[3])
 
 
 def sizes(options):

@@ -5,8 +5,10 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import bichea_torch as bt
 from scripts.benchmarks.common import load
@@ -15,9 +17,27 @@ from scripts.benchmarks.judging import anonymous
 ROOT = Path(__file__).parents[2]
 
 
+class Operations(TorchDispatchMode):
+    """Counts tensor operations, each of which is a launch on a GPU. Views compute nothing."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += not operation.is_view
+        return operation(*args, **(kwargs or {}))
+
+
+def solve_here(name, counted=False, bichea=None, **arguments):
+    """The result, and its operations if they are `counted`. `bichea` holds settings."""
+    arguments |= {"method": bt.Bichea(**bichea)} if bichea else {}
+    problem, operations = anonymous(load(name)), Operations()
+    with operations if counted else nullcontext():
+        return bt.solve(problem, **arguments), operations.count
+
+
 @contextmanager
 def other_release(checkout):
-    """Yields `solve(name, **arguments)`, which runs in a process that imports that checkout."""
+    """Yields a `solve_here` that runs in a process which imports that checkout."""
     with tempfile.TemporaryDirectory() as folder:
         # The links bring its package, and our problems.
         Path(folder, "bichea_torch").symlink_to(checkout.resolve() / "bichea_torch")
@@ -31,9 +51,9 @@ def other_release(checkout):
 
             def solve(name, **arguments):
                 print(json.dumps([name, arguments]), file=process.stdin, flush=True)
-                if not process.stdout.readline():
+                if not (count := process.stdout.readline()):
                     raise RuntimeError(f"{checkout} failed on {name}.")
-                return bt.Result.load(stored)
+                return bt.Result.load(stored), int(count)
 
             yield solve
 
@@ -41,5 +61,6 @@ def other_release(checkout):
 if __name__ == "__main__":
     for line in sys.stdin:
         name, arguments = json.loads(line)
-        bt.solve(anonymous(load(name)), **arguments).save(sys.argv[1])
-        print(flush=True)
+        result, count = solve_here(name, **arguments)
+        result.save(sys.argv[1])
+        print(count, flush=True)

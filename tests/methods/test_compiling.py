@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from torch._dynamo import config
 from torch._dynamo.utils import counters
 
 import bichea_torch as bt
@@ -63,3 +64,19 @@ def test_a_function_that_cannot_be_compiled_warns_once_and_runs_eagerly():
         result = bt.solve(simple(torch.compiler.disable(opaque)), 2, method=SHORT, compile=True)
     assert sum("running eagerly" in str(warning.message) for warning in caught) == 1
     assert_solved(result, 2)
+
+
+def test_a_problem_is_traced_once_and_a_sweep_over_its_data_stays_compiled():
+    def final(goal, compile):
+        problem = simple(lambda x, y: (first(x) - goal) ** 2)
+        stepper = Stepper(problem, [0], bt.Bichea(population=4, generations=4), compile=compile)
+        stepper.step(0)
+        return stepper.state.members.scores.F
+
+    with torch.compiler.set_stance(force_backend="eager"), config.patch(recompile_limit=1):
+        final(1, True)
+        graphs = counters["stats"]["unique_graphs"]
+        final(1, True)
+        assert counters["stats"]["unique_graphs"] == graphs
+        torch.testing.assert_close(final(2, True), final(2, False))
+        assert counters["stats"]["unique_graphs"] == graphs + 1

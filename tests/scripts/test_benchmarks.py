@@ -30,10 +30,10 @@ def test_the_script_prints_a_table():
 
 
 def test_another_checkout_is_timed_beside_this_one():
-    arguments = ["releases", "--problems", "SMD1", "--seeds", 2, "--method", "nested"]
+    arguments = ["releases", "operations", "--problems", "SMD1", "--seeds", 2, "--method", "nested"]
     script = ROOT / "scripts" / "benchmark.py"
     done = command(script, *arguments, "--against", ROOT, program=[sys.executable])
-    assert done.stdout.splitlines()[-1].startswith("| all | 2 | 2 |"), done.stderr
+    assert "| all | 2 | 2 |" in done.stdout and done.stdout.endswith("| 1 |\n"), done.stderr
 
 
 @pytest.mark.parametrize("name", ablation.SWITCHES)

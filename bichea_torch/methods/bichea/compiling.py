@@ -2,7 +2,8 @@
 
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -33,12 +34,19 @@ def _may_change(guard: Any) -> bool:
     return guard.guard_type == "TENSOR_MATCH" or not (of_library or of_search)
 
 
+@lru_cache(maxsize=16)
+def _copy_for(form: Hashable, code: types.CodeType) -> types.CodeType:
+    """The compiler keeps its graphs on a code object, so runs of one form share a copy."""
+    return code.replace()
+
+
 class Compiled(Generic[Outputs]):
     """Calls `fixed_shapes` as a graph, or else `eager`. Flags and numbers become tensors."""
 
     def __init__(
         self,
         fixed_shapes: Callable[..., Outputs],
+        form: Hashable,  # equal for runs that may share a graph
         eager: Callable[..., Outputs],
         device: torch.device,
         on_replay: Callable[..., None],  # gets the arguments of each call that the graph serves
@@ -46,9 +54,8 @@ class Compiled(Generic[Outputs]):
         def whole(*arguments: Any) -> Outputs:
             return fixed_shapes(*arguments)
 
-        # The compiler allows a code object eight variants, so each run brings its own.
-        own = types.FunctionType(whole.__code__.replace(), globals(), closure=whole.__closure__)
-        self.whole: Callable[..., Outputs] | None = own
+        self.traced, self.form = whole, form
+        self.whole: Callable[..., Outputs] | None = self._shared()
         self.has_run = False
         self.graph: Callable[..., Outputs] | None = None
         self.eager, self.device, self.on_replay = eager, device, on_replay
@@ -61,11 +68,21 @@ class Compiled(Generic[Outputs]):
                 self.has_run = True
                 return outputs
             except Exception as error:  # an error of the user's own comes again, eagerly
+                if self.is_shared and not self.has_run:
+                    _copy_for.cache_clear()  # earlier runs may have used up its eight variants
+                    self.whole, self.graph = self._shared(), None
+                    return self(*arguments)
                 self.whole = None
                 reason = (str(error).strip() or type(error).__name__).splitlines()[0]
                 what = "The compiled step failed" if self.has_run else "Could not compile"
                 warnings.warn(f"{what} ({reason}); running eagerly.", stacklevel=2)
         return self.eager(*arguments)
+
+    def _shared(self) -> Callable[..., Outputs]:
+        hits = _copy_for.cache_info().hits
+        code = _copy_for(self.form, self.traced.__code__)
+        self.is_shared = _copy_for.cache_info().hits > hits
+        return types.FunctionType(code, globals(), closure=self.traced.__closure__)
 
     def _replay(self, whole: Callable[..., Outputs], arguments: tuple[Any, ...]) -> Outputs:
         on_cuda = self.device.type == "cuda"

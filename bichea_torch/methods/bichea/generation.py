@@ -127,7 +127,7 @@ class Generation:
         members = local_search(
             members,
             self.owners,
-            torch.where(draws.corners > 0, box.high, box.low),
+            box.low.lerp(box.high, draws.corners.to(box.low.dtype)),
             self._ratio(draws.clone_ratio),
             searched,
             walker(seed_index, self.settings.steps, judge, self.looks),

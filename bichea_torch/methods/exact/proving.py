@@ -133,7 +133,9 @@ class Proving(Stage[ProvingState]):
         ):
             state = self._searched(state, index)
         proof = self.prover.told(state.proof, self._incumbents(state.search), False)
-        waits = self._is_slow(proof) and (self._is_searching(state, index) or self._is_breeding(state))
+        waits = self._is_slow(proof) and (
+            self._is_searching(state, index) or self._is_breeding(state)
+        )
         if self._is_proving(proof) and not waits:
             proof = self._round(proof)
         state = replace(state, proof=proof)
@@ -141,7 +143,9 @@ class Proving(Stage[ProvingState]):
 
     def _is_slow(self, proof: Proof) -> bool:
         """A round waits for the searches if its tree is large, or is curved and cannot be pruned."""
-        unpruned = self.task.structure.large and self.vertices is None and not proof.best.feasible[0]
+        unpruned = (
+            self.task.structure.large and self.vertices is None and not proof.best.feasible[0]
+        )
         return bool(proof.nodes > PROMPT_NODES) or unpruned
 
     def _round(self, before: Proof) -> Proof:

@@ -118,7 +118,8 @@ class _Progress:
         if self.by_columns:
             origin, direction = columns(self.rays, rows)[:, None].chunk(2)
             return (direction * lengths).add_(origin).permute(1, 2, 0)
-        moves = lengths[..., None] * self.walks.direction.index_select(0, rows)
+        moves = self.walks.direction.index_select(0, rows)[None]
+        moves = moves.mul_(lengths[..., None]) if len(lengths) == 1 else moves * lengths[..., None]
         return moves.add_(self.walks.parents.point.index_select(0, rows))
 
 
