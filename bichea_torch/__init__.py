@@ -1,4 +1,9 @@
-"""Bilevel optimization on batched tensors: see `solve`."""
+"""Bilevel optimization on batched tensors, with checked answers.
+
+A leader chooses x to minimize F(x, y), knowing that a follower answers with the y that minimizes
+its own f(x, y). State each as a `Level`, join them in a `Problem`, and pass that to `solve`,
+which returns a `Result`. The examples in these docstrings begin with `import bichea_torch as bt`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,10 +1,13 @@
 """The manual's `python` and `sh` examples run; `bash` ones need what a test does not have."""
 
+import doctest
 import re
 import shlex
 
 import pytest
+import torch
 
+import bichea_torch as bt
 from tests.support import ROOT, command
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,3 +42,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("name", bt.__all__)
+def test_each_public_name_has_an_example_that_runs(name):
+    names = {"bt": bt, "torch": torch}
+    example = doctest.DocTestParser().get_doctest(getattr(bt, name).__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

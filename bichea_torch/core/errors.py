@@ -7,7 +7,15 @@ from numbers import Integral, Real
 
 
 class ProblemError(ValueError):
-    """A mistake in a problem or in its settings."""
+    """A mistake in a problem or in its settings. The message names the cause.
+
+    Example:
+        >>> try:
+        ...     bt.Nested(starts=0)
+        ... except bt.ProblemError as error:
+        ...     print(error)
+        starts must be a whole number, at least 1; got 0.
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

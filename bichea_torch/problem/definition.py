@@ -21,8 +21,10 @@ class Level:
         objective: Returns `[...]`.
         bounds: One `(low, high)` for each of this level's variables, an `[n, 2]` array or
             tensor, or `scipy.optimize.Bounds`. None or an infinity leaves an end open.
-        ge, le, eq: Constraints ≥ 0, ≤ 0 and = 0: a function, or a list of functions, each
-            returning `[...]`, `[..., m]` or a list of `[...]`.
+        ge: Constraints ≥ 0: a function, or a list of functions, each returning `[...]`,
+            `[..., m]` or a list of `[...]`.
+        le: Constraints ≤ 0, in the same forms.
+        eq: Constraints = 0, in the same forms.
         maximize: Whether a larger objective is better.
         integer: True, or one boolean for each variable.
         solver: For a follower, your own solver of its problem. It takes `x[..., nx]` and returns
@@ -30,6 +32,16 @@ class Level:
             NumPy point, and None for no response. Its answers are checked like any other.
         duals: For a leader: its functions take `(x, y, duals)`, where `duals.ge`, `duals.le` and
             `duals.eq` are the follower's, `[..., m]` each.
+
+    Example:
+        >>> follower = bt.Level(
+        ...     lambda x, y: (y - x).square().sum(-1),
+        ...     bounds=[(0, 5), (0, None)],
+        ...     le=lambda x, y: y.sum(-1) - 2,
+        ... )
+        >>> leader = bt.Level(lambda x, y: y[..., 0], bounds=[(0, 1), (3, 4)], maximize=True)
+        >>> round(float(bt.solve(bt.Problem(leader, follower), 2).best.y[1]), 4)
+        2.0
     """
 
     objective: Function
@@ -63,7 +75,18 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A known answer, for error curves and reports. No solver reads it."""
+    """A known answer, for error curves and reports. No solver reads it.
+
+    Attributes:
+        F: The leader's optimal value.
+        f: The follower's value there, if known.
+        x: An optimal leader decision, if known.
+        y: The response to it, if known.
+
+    Example:
+        >>> bt.get_problem("TP1").known_optimum.F == bt.Optimum(F=225).F
+        True
+    """
 
     F: float
     f: float | None = None
@@ -82,11 +105,20 @@ class Problem:
     """A leader, who chooses x, and a follower, who answers with y.
 
     Attributes:
+        leader: Its constraints may involve y, and must hold at the follower's response.
         follower: One `Level`, or a list of them. Then y is their variables joined in order. Each
             one's functions see all of y, and the response is a Nash equilibrium.
         name: A label for logs and reports.
         vectorized: False if the functions take one point, as two 1-D NumPy arrays.
         known_optimum: Used for error curves and reports only.
+
+    Example:
+        >>> problem = bt.Problem(
+        ...     leader=bt.Level(lambda x, y: ((x - 3) ** 2 + (y - 1) ** 2).sum(-1), [(0, 5)]),
+        ...     follower=bt.Level(lambda x, y: ((y - x) ** 2).sum(-1), [(0, 5)]),
+        ... )
+        >>> round(float(bt.solve(problem, seeds=2).best.x), 4)
+        2.0
     """
 
     leader: Level

@@ -13,7 +13,7 @@ class Weights:
     """A module's trainable parameters as one flat vector, in the order of `named_parameters`.
 
     Example:
-        >>> weights = Weights(torch.nn.Linear(2, 1))
+        >>> weights = bt.Weights(torch.nn.Linear(2, 1))
         >>> len(weights.bounds(10))
         3
         >>> weights.call(torch.ones(5, 3), torch.ones(4, 2)).shape

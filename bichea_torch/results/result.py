@@ -3,50 +3,126 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..core.errors import ProblemError
+from ..core.errors import ProblemError, check_choice
 from ..core.files import write_atomically
+from ..problem.definition import Problem
 from ..storage import encoding, migrations, names
+from . import tabular
 from .data import ResultData
 from .record import Record
 from .summary import summarize
 from .validation import validate
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
+
+STATED = "_stated"  # where a result keeps its problem, for as long as the process lives
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(ResultData):
-    """One row for each seed. Tensors are on the CPU, and objectives in the user's own sign.
+    """What `solve` returns: one row for each seed.
+
+    Tensors are on the CPU, and objectives are in your own sign. `print(result)` gives a summary,
+    and a notebook shows a table.
 
     Attributes:
-        violation: The largest constraint violation, over both levels.
-        follower_gap: How much better the follower could do at this x, by a fresh search.
+        seeds: The seed of each row, `[seeds]`.
+        x: The leader's decisions, `[seeds, nx]`.
+        y: The follower's responses to them, `[seeds, ny]`.
+        F: The leader's objective at x and y, `[seeds]`.
+        f: The follower's objective, `[seeds]`. With several followers, a column for each.
+        status: For each seed "converged", "unverified", "budget", "interrupted" or "infeasible".
+        message: For each seed, a sentence that gives the cause of its status.
+        violation: The largest constraint violation over both levels, `[seeds]`.
+        follower_gap: How much better the follower could do at this x, by a fresh search. NaN if
+            no feasible response was found, or the search was cut short.
+        proof: For each seed "none"; "follower" if y is proved a best response; or "global" if F
+            is also within `tol` of `bound`.
+        bound: No feasible x has a better F than this, `[seeds]`. NaN if nothing is proved.
         duals: `ge`, `le` and `eq`, each `[seeds, m]`: the derivative of the follower's optimal
             value as a constraint's right-hand side rises from 0. NaN where there is none.
-        proof: "none", "follower" if y is proved a best response, or "global" if F is also
-            within `tol` of `bound`.
-        bound: No feasible x has a better F than this; NaN if nothing is proved.
-        status: "converged", "unverified", "budget", "interrupted" or "infeasible".
-        sectors: For BICHEA, by strategy: the leading member's x, y, F, f at the sector's end.
-        history: The convergence record.
-        method: The method that ran; `reason` says why, if it was chosen for the user.
+        leader_evaluations: The points at which each seed has evaluated the leader's functions.
+            The checks before and after the search count, and autograd's backward passes do not.
+        follower_evaluations: The same for the follower's functions.
+        sectors: For BICHEA, by strategy: the leading member's `x`, `y`, `F` and `f` at the
+            sector's end. A repeated strategy is numbered, as "O_F (2)".
+        history: The lists `step` and `stage`, and curves of `[seeds, steps]`: `F`, `f`, `best_F`,
+            `bound`, `violation`, `feasible_share`, `diversity`, `follower_gap` and `evaluations`.
+            For BICHEA also each generation's `sector`, and its five leading members' `top_F` and
+            `top_f`, which are NaN for an infeasible one.
+        method: The name of the method that ran.
+        reason: Why "auto" chose that method.
+        settings: The method's settings and the arguments of `solve`, as plain values.
         problem: The problem's name, sizes, senses and known optimum.
-        time: Seconds of wall time.
+        versions: Those of this package and of torch.
+        device: Where the run took place.
+        time: Seconds of wall time, for all seeds together.
+
+    Example:
+        >>> result = bt.solve(bt.get_problem("TP1"), seeds=3, method="nested")
+        >>> result.status
+        ['converged', 'converged', 'converged']
+        >>> round(float(result.best.F), 4), result.best.x.round().tolist()
+        (225.0, [20.0, 5.0])
+        >>> result.to_frame()[["seed", "F", "x0", "x1"]].round(4)
+           seed      F    x0   x1
+        0     0  225.0  20.0  5.0
+        1     1  225.0  20.0  5.0
+        2     2  225.0  20.0  5.0
     """
 
     def __repr__(self) -> str:
         return summarize(self)
 
-    def plot(self) -> "Figure":
-        """The convergence figure, which `matplotlib.pyplot.show()` then shows."""
+    def _repr_html_(self) -> str:
+        return tabular.as_html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A problem's functions often cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != STATED}
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas table with one row for each seed. x becomes the columns x0, x1 and so on."""
+        import pandas
+
+        return pandas.DataFrame(tabular.columns(self))
+
+    def plot(
+        self,
+        kind: str = "convergence",
+        *,
+        problem: Problem | None = None,
+        points: int | None = None,
+    ) -> "Figure":
+        """Draw a figure, which `matplotlib.pyplot.show()` then shows.
+
+        Args:
+            kind: "convergence" shows the objectives step by step. "landscape" shows F along the
+                follower's response, with the seeds' answers, for one or two leader variables.
+                It solves the follower's problem at each point of a grid.
+            problem: For the landscape of a result that was loaded, since a file holds no functions.
+            points: The landscape's points along each axis: by default 301, or 31 for two axes.
+        """
         from matplotlib import pyplot
 
         from .figures import convergence
+        from .landscape import landscape
 
-        return convergence(self, pyplot.figure())
+        check_choice("kind", kind, ("convergence", "landscape"))
+        figure, stated = pyplot.figure(), problem or vars(self).get(STATED)
+        try:
+            if kind == "convergence":
+                return convergence(self, figure)
+            if not isinstance(stated, Problem):
+                raise ProblemError("A landscape needs the functions: pass the Problem as problem=.")
+            return landscape(self, stated, points, figure)
+        except BaseException:
+            pyplot.close(figure)
+            raise
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result as strict, versioned JSON, from which `load` restores it exactly."""
@@ -54,12 +130,18 @@ class Result(ResultData):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read a result that this release, or any earlier one, has saved."""
         try:
             return loads(Path(path).expanduser().read_text(encoding="utf-8"))
         except OSError as error:
             raise ProblemError(f"Cannot read the result {path}: {error.strerror}.") from None
         except encoding.DAMAGE as error:
             raise ProblemError(f"{path} is not a readable result: {error}") from None
+
+
+def with_problem(result: Result, problem: Problem) -> Result:
+    object.__setattr__(result, STATED, problem)
+    return result
 
 
 def dumps(result: Result) -> str:

@@ -2,47 +2,60 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from ..core.rows import indices
+from .advice import UNPROVED, next_step
 from .data import BORROWED, ResultData
 
 SHOWN_VARIABLES, SHOWN_OPTIMA = 6, 5
 
 
 def summarize(result: ResultData) -> str:
-    best, seeds = result.best, len(result.status)
+    lines = [f"  {label:12}{text}" for label, text in facts(result)]
+    return "\n".join([headline(result), *lines])
+
+
+def headline(result: ResultData) -> str:
+    return (
+        f"{result.problem.name or 'Problem'}: {status_counts(result)} of "
+        f"{_seeds(len(result.status))} ({result.method}, {result.device}, {result.time:.1f} s)"
+    )
+
+
+def facts(result: ResultData) -> Iterator[tuple[str, str]]:
+    """The summary's lines, each with its label."""
+    best = result.best
     evaluations = (result.leader_evaluations + result.follower_evaluations).median()
-    lines = [
-        f"{result.problem.name or 'Problem'}: {status_counts(result)} of {seeds} "
-        f"seed{'s' * (seeds != 1)} ({result.method}, {result.device}, {result.time:.1f} s)",
-        f"  best        F = {number(best.F)}, f = {number(best.f)} "
-        f"(seed {int(best.seeds)}, {best.status})",
-        f"  x           {vector(best.x)}",
-        f"  y           {vector(best.y)}",
-        f"  checks      violation {float(best.violation):.1e}, "
-        f"follower gap {float(best.follower_gap):.1e}",
-        f"  evaluations {int(evaluations):,} for the median seed",
-    ]
+    yield "best", f"F = {number(best.F)}, f = {number(best.f)} (seed {best.seeds}, {best.status})"
+    yield "x", vector(best.x)
+    yield "y", vector(best.y)
+    yield "checks", f"violation {best.violation:.1e}, follower gap {best.follower_gap:.1e}"
+    yield "evaluations", f"{int(evaluations):,} for the median seed"
     if best.bound.isfinite():
-        lines.append(f"  bound       {number(best.bound)}")
+        yield "bound", number(best.bound)
     if best.success:
-        lines.append(f"  agreement   {agreeing(result)} of {seeds} seeds reach the best F")
+        yield "agreement", f"{agreeing(result)} of {len(result.status)} seeds reach the best F"
         optima = distinct_optima(result)
-        for rows in optima[:SHOWN_OPTIMA] if len(optima) > 1 else []:
-            row = rows[0]
-            lines.append(
-                f"  optimum     F = {number(result.F[row])}, f = {number(result.f[row])} "
-                f"at x = {vector(result.x[row])} ({len(rows)} seed{'s' * (len(rows) != 1)})"
-            )
+        for row, *others in optima[:SHOWN_OPTIMA] if len(optima) > 1 else []:
+            values = f"F = {number(result.F[row])}, f = {number(result.f[row])}"
+            yield "optimum", f"{values} at x = {vector(result.x[row])} ({_seeds(1 + len(others))})"
         if len(optima) > SHOWN_OPTIMA:
-            lines.append(f"              and {len(optima) - SHOWN_OPTIMA} more")
+            yield "", f"and {len(optima) - SHOWN_OPTIMA} more"
     if result.reason:
-        lines.append(f"  method      {result.reason}")
-    lines.append(f"  {best.message}")
-    return "\n".join(lines)
+        yield "method", result.reason
+    yield "status", best.message
+    if best.proof != "global":
+        yield "not proved", UNPROVED[best.proof]
+    if step := next_step(result, agreeing(result)):
+        yield "next", step
+
+
+def _seeds(count: int) -> str:
+    return f"{count} seed{'s' * (count != 1)}"
 
 
 def status_counts(result: ResultData) -> str:

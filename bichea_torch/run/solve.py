@@ -13,7 +13,7 @@ from ..core.files import check_writable
 from ..methods.settings import Settings
 from ..problem.definition import Problem
 from ..results.history import merge
-from ..results.result import Result
+from ..results.result import Result, with_problem
 from .budget import Clock, catching_signals
 from .checkpoint import Checkpoint, held
 from .devices import plain_torch
@@ -49,7 +49,8 @@ def solve(
 
     Args:
         problem: What to solve.
-        seeds: A count (seeds 0 to n-1) or a list. A seed's random numbers are its own.
+        seeds: A count (seeds 0 to n-1) or a list, of at most a million. A seed's random
+            numbers are its own.
         method: "auto", a method's name such as "nested", or its settings such as `Nested()`.
         stance: Among equally good responses the follower picks the best for the leader
             ("optimistic") or the worst ("pessimistic").
@@ -58,7 +59,7 @@ def solve(
         feasibility_tol: The constraint violation allowed. Both tolerances widen for float32.
         max_evaluations: A hard cap for each seed, over both levels and all checks; or one for
             each level, as `(leader, follower)`, of which either may be None.
-        timeout: In seconds.
+        timeout: The seconds after which the call returns the best points so far.
         device: "auto" takes CUDA, and the CPU if there is none or the functions fail there.
         dtype: torch.float64 or torch.float32.
         compile: Run BICHEA's generation as one compiled graph.
@@ -69,8 +70,17 @@ def solve(
             every step, and stops the run by returning True.
         progress: Whether to show a bar on standard error; by default, if that is a terminal.
 
+    Returns:
+        A row for each seed, with its answer and its status. A search that fails or is stopped
+        raises nothing, so look at `result.status` or `result.success`.
+
     Raises:
         ProblemError: For a mistake in the problem or the settings.
+
+    Example:
+        >>> result = bt.solve(bt.get_problem("TP1"), seeds=5)
+        >>> round(float(result.best.F), 4), result.best.status, result.best.proof
+        (225.0, 'converged', 'global')
     """
     began = time.monotonic()
     check_problem(problem)
@@ -109,7 +119,7 @@ def solve(
                 results = _run_here(plan, store, clock, observers)
             result = replace(merge(results), time=clock.elapsed)
             observers.finish(result)
-    return result
+    return with_problem(result, problem)
 
 
 def _check_fit(plan: Plan, store: Checkpoint) -> None:

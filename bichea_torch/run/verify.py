@@ -26,13 +26,7 @@ STARTS_AT_ONCE = 2**12  # rows times effort
 
 @dataclass(frozen=True, eq=False)
 class Verification:
-    """One row for each point.
-
-    Attributes:
-        follower_gap: How much better the follower could do at x; NaN if it has no feasible y.
-        violation: The given point's largest violation, of constraints, bounds or integers.
-        y: The best response found; among ties, the one that the stance clearly prefers.
-    """
+    """What `verify` returns, and describes."""
 
     follower_gap: Tensor
     violation: Tensor
@@ -53,8 +47,28 @@ def verify(
 ) -> Verification:
     """Search afresh for a better response than y at x, for one point or rows of points.
 
-    A gap is proof that y is not the follower's best. No gap is evidence only, which grows with
-    `effort`: it multiplies the number of starts.
+    A gap is proof that y is not the follower's best. No gap is evidence only.
+
+    Args:
+        problem: The problem that the points belong to.
+        x: One leader decision, or rows of them. They may come from any solver.
+        y: The response to judge, one for each x.
+        effort: Multiplies the number of starts.
+        seed: Another seed makes an independent search.
+        stance: As for `solve`.
+        dtype: As for `solve`.
+        device: As for `solve`.
+
+    Returns:
+        Three tensors with a row for each point. `follower_gap` is how much better the follower
+        could do at x, or NaN if it has no feasible y. `violation` is the given point's largest,
+        of constraints, bounds or integers. `y` is the best response found; among ties, the one
+        that the stance clearly prefers.
+
+    Example:
+        >>> checked = bt.verify(bt.get_problem("TP1"), x=[20, 5], y=[10, 7])
+        >>> round(float(checked.follower_gap), 6), checked.y.round().tolist()
+        (4.0, [[10.0, 5.0]])
     """
     check_problem(problem)
     effort = check_number("effort", effort, 0, MAX_EFFORT + 1, closed=False)

@@ -19,6 +19,10 @@ def get_problem(spec: str | os.PathLike[str]) -> Problem:
     """A built-in problem ("TP1", "SMD1-100+100"), or one from a file.
 
     That is Python, as "my.py" or "my.py:name"; or an MPS file with an AUX file beside it.
+
+    Example:
+        >>> len(bt.get_problem("SMD1-10+20").follower.bounds)
+        20
     """
     if not isinstance(spec, str | os.PathLike):
         raise ProblemError(f"A problem is named by a string or a path; got {spec!r}.")

@@ -15,6 +15,12 @@ class Bayesian(Settings):
     Attributes:
         max_iterations: The leader decisions that are tried after the first design.
         exploration: The standard deviations by which the confidence bound lies below the mean.
+
+    Example:
+        >>> method = bt.Bayesian(max_iterations=10)
+        >>> result = bt.solve(bt.get_problem("SMD1"), seeds=2, method=method)
+        >>> bool(result.best.F < 1)
+        True
     """
 
     max_iterations: int = 200

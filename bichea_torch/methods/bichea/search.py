@@ -308,12 +308,11 @@ class SectorSearch(Stage[SectorState]):
 def _form(task: Task, settings: Bichea) -> Hashable:
     """All that a compiled generation takes for granted, apart from what its guards check."""
     model = task.model
-    levels = [
-        (level.sign, level.box.size, level.box.has_integers, *level.kinds)
-        + tuple(
-            (getattr(own.function, "__code__", None), own.kind, own.mutates, own.constants is None)
-            for own in level.functions
-        )
-        for level in (model.leader, model.follower)
+    levels = model.leader, model.follower
+    shapes = [(own.sign, own.box.size, own.box.has_integers, *own.kinds) for own in levels]
+    functions = [
+        (getattr(own.function, "__code__", None), own.label, own.mutates, own.constants is None)
+        for level in levels
+        for own in level.functions
     ]
-    return repr(settings), len(task.seed_index), model.device, model.precision, *levels
+    return repr(settings), len(task.seed_index), model.device, model.precision, *shapes, *functions

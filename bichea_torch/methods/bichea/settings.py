@@ -19,20 +19,28 @@ class Bichea(Settings):
         population: N, the members of each seed.
         generations: G, shared equally between the sectors.
         steps: T, the points that a walk looks at.
-        ratio: r, by which a walk's steps shrink; None draws it for each walk.
+        ratio: r, by which a walk's steps shrink; None draws it for each walk. The paper has 0.5.
         beta: β; the member in place i gets min(10, ceil(β·N/i)) clones.
         crossover_rate: The chance that a mating happens.
         mutation_rate: The chance that a member is searched locally.
         sectors: Strategy names, as EO_F,O_F; None is the four of the stance.
         rules: "program" follows the author's program, "paper" the printed text.
         digits: p, the decimals on which objectives tie, or a function of the generation 1..G.
-        directions: M, the directions of a mating; None is its formula, capped for large problems.
+        directions: M, the directions of a mating. For D variables, None is
+            min(2^D, max(5, D + constraints + 1)), but at most max(2, 4096/D) to bound the memory.
         equality_tolerance: δ, within which an equality holds during the sector search.
         record_points: Also keep `top_x` and `top_y` in the history.
         refine: False runs the sectors alone.
         local_search: "clones" is the published rule; with "exact", each member of O_F and P_F
             has the follower's true response.
         patience: A sector ends after so many generations without gain; None runs them all.
+            On true responses, a seed leaves as soon as its answer is confirmed.
+
+    Example:
+        >>> method = bt.Bichea(population=20, generations=40, refine=False)
+        >>> result = bt.solve(bt.get_problem("TP1"), seeds=2, method=method)
+        >>> list(result.sectors)
+        ['EO_F', 'O_F', 'O_f', 'EO_f']
     """
 
     population: int = 100

@@ -13,6 +13,12 @@ class Bleaq(Settings):
     Attributes:
         population: The leader's members; raised if a quadratic in x needs more.
         max_iterations: The limit on generations, each of which makes two children.
+
+    Example:
+        >>> method = bt.Bleaq(population=20)
+        >>> result = bt.solve(bt.get_problem("TP1"), seeds=2, method=method)
+        >>> round(float(result.best.F))
+        225
     """
 
     population: int = 50

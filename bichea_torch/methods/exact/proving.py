@@ -142,7 +142,7 @@ class Proving(Stage[ProvingState]):
         return state, curves(self.answer(state), proof)
 
     def _is_slow(self, proof: Proof) -> bool:
-        """A round waits for the searches if its tree is large, or is curved and cannot be pruned."""
+        """A round waits for the searches if its tree is large, or curved with no incumbent."""
         unpruned = (
             self.task.structure.large and self.vertices is None and not proof.best.feasible[0]
         )

@@ -12,6 +12,12 @@ class Exact(Settings):
 
     Attributes:
         max_iterations: The limit on rounds, each of which adds cuts or searches a larger tree.
+
+    Example:
+        >>> method = bt.Exact()
+        >>> result = bt.solve(bt.get_problem("TP4"), seeds=2, method=method)
+        >>> round(float(result.best.F), 4), result.best.proof
+        (-29.2, 'global')
     """
 
     max_iterations: int = 100_000

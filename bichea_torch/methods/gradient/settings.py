@@ -13,6 +13,12 @@ class Gradient(Settings):
     Attributes:
         starts: The leader decisions from which each seed descends.
         max_iterations: The limit on the leader's steps.
+
+    Example:
+        >>> method = bt.Gradient(starts=1)
+        >>> result = bt.solve(bt.get_problem("SMD1-40+40"), seeds=2, method=method)
+        >>> bool(result.best.F < 1e-6)
+        True
     """
 
     starts: int = 2

@@ -13,8 +13,15 @@ class Nested(Settings):
     Attributes:
         population: The leader decisions that each seed evolves.
         starts: The fresh points of the leader's first round of local searches. If they end
-            apart, a second round has four times as many.
-        max_iterations: The limit on epochs.
+            apart, a second round has four times as many. Raise it for
+            a leader with many optima.
+        max_iterations: The limit on epochs, each of which descends, breeds and checks once.
+
+    Example:
+        >>> method = bt.Nested(starts=12)
+        >>> result = bt.solve(bt.get_problem("TP1"), seeds=2, method=method)
+        >>> round(float(result.best.F), 4)
+        225.0
     """
 
     population: int = 20

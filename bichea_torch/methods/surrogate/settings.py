@@ -13,6 +13,12 @@ class Surrogate(Settings):
     Attributes:
         starts: The most descents that a seed begins. It ends sooner if three reach one optimum.
         max_iterations: The limit on the leader's steps, over all descents.
+
+    Example:
+        >>> method = bt.Surrogate(starts=2)
+        >>> result = bt.solve(bt.get_problem("TP1"), seeds=2, method=method)
+        >>> round(float(result.best.F), 4)
+        225.0
     """
 
     starts: int = 16

@@ -15,6 +15,12 @@ class Swarm(Settings):
         max_iterations: The leader's moves.
         follower_population: The particles that look for each response.
         follower_iterations: Their moves.
+
+    Example:
+        >>> method = bt.Swarm(max_iterations=30)
+        >>> result = bt.solve(bt.get_problem("SMD1"), seeds=2, method=method)
+        >>> bool(result.best.F < 0.1)
+        True
     """
 
     population: int = 20

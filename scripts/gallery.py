@@ -1,0 +1,95 @@
+#!/usr/bin/env python
+"""Solve the examples in problems/, print their answers, and draw the manual's figures."""
+
+import argparse
+import runpy
+from pathlib import Path
+
+import matplotlib
+from matplotlib import pyplot
+
+import bichea_torch as bt
+from benchmarks.common import PROBLEMS
+from bichea_torch.results.figures import COLOURS
+
+SEEDS, SIZE, DPI = 8, (6.4, 3.9), 100
+
+
+def landscape(result, example):
+    return result.plot("landscape")
+
+
+def penalties(result, example):
+    figure, axes = pyplot.subplots(layout="constrained")
+    axes.bar(["2", "-1", "0.5", "0", "0 "], result.best.x.exp(), color=COLOURS[0], log=True)
+    axes.set(xlabel="the feature's true coefficient", ylabel="its best penalty")
+    return figure
+
+
+def quantities(result, example):
+    figure, axes = pyplot.subplots(layout="constrained")
+    products = range(1, len(result.best.x) + 1)
+    axes.bar(products, result.best.x, color=COLOURS[0], label="the leader")
+    rival = result.best.y[: len(products)]
+    axes.bar(products, rival, width=0.4, color=COLOURS[1], label="each rival")
+    axes.plot(products, example["problem"].known_optimum.x, "k_", ms=25, label="closed form")
+    axes.set(xlabel="product", ylabel="quantity", ylim=(0, 7.5))
+    axes.legend(ncols=3, loc="upper center", frameon=False)
+    return figure
+
+
+def roads(result, example):
+    figure, axes = pyplot.subplots(layout="constrained")
+    side = example["SIDE"]
+    for ends, added, flow in zip(example["ROADS"], result.best.x, result.best.y, strict=True):
+        east, north = [node % side for node in ends], [-(node // side) for node in ends]
+        axes.plot(east, north, color=COLOURS[5], lw=0.4 + 1.6 * flow, solid_capstyle="round")
+        if added > 0.05:
+            axes.text(sum(east) / 2, sum(north) / 2, f"+{added:.1f}", ha="center", va="center")
+    axes.set(title="Traffic as width, and added capacity in figures")
+    axes.axis("off")
+    return figure
+
+
+def weights_by(name):
+    def draw(result, example):
+        figure, axes = pyplot.subplots(layout="constrained")
+        groups = result.best.x[~example[name]], result.best.x[example[name]]
+        axes.hist([g.numpy() for g in groups], 10, color=COLOURS[:2], label=["clean", name])
+        axes.set(xlabel="weight", ylabel="training samples")
+        axes.legend(frameon=False)
+        return figure
+
+    return draw
+
+
+FIGURES = {
+    **dict.fromkeys(("template", "mirrlees", "integer", "toll_setting", "oligopoly"), landscape),
+    "stackelberg": quantities,
+    "network_design": roads,
+    "lasso": landscape,
+    "ridge": penalties,
+    "reweighting": weights_by("flipped"),
+    "sample_weights": weights_by("corrupted"),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="EXAMPLE", help="by default, all")
+    parser.add_argument("--out", type=Path, default=PROBLEMS.parent / "docs/images/gallery")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(FIGURES):
+        parser.error(f"no example {', '.join(sorted(unknown))}; there are {', '.join(FIGURES)}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    matplotlib.use("agg")
+    for name in options.names or FIGURES:
+        file = PROBLEMS / f"{name}.py"
+        print(result := bt.solve(bt.get_problem(file), SEEDS), flush=True)
+        figure = FIGURES[name](result, runpy.run_path(str(file)))
+        figure.set_size_inches(*SIZE)
+        figure.savefig(options.out / f"{name}.png", dpi=DPI)
+
+
+if __name__ == "__main__":
+    main()
