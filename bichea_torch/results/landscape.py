@@ -51,6 +51,7 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
     x[..., free] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
     found = _responses(result, model, x.flatten(0, -2)).unflatten(*x.shape[:-1])
     F = torch.where(found.answered, model.leader.sign * found.F, torch.nan)
+    figure.set_layout_engine("constrained")
     axes = figure.subplots()
     draw = _curve if len(free) == 1 else _map
     draw(axes, [own.cpu().numpy() for own in ticks], F.cpu().numpy(), found.feasible.cpu().numpy())
@@ -64,7 +65,6 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
         handles.append(Patch(color=GREY, label="the leader's constraints fail"))
     if not found.answered.all():
         handles.append(Patch(facecolor="white", edgecolor=GREY, label="no response"))
-    figure.set_layout_engine("constrained")
     figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
     name = one_line(result.problem.name or "Problem")
     axes.set_title(f"{name}: F along the follower's response", parse_math=False)

@@ -97,6 +97,7 @@ def test_two_variables_make_a_map_and_a_stored_result_needs_its_problem():
     axes = result.plot("landscape", problem=problem, points=3).axes[0]
     expected = torch.tensor([1.0, 1, 9]) - torch.arange(3)[:, None]
     assert axes.collections[1].get_array().data == pytest.approx(expected.numpy(), abs=1e-6)
+    axes.figure.canvas.draw()
     assert axes.get_ylabel() == "x[2]"
 
 
