@@ -80,6 +80,10 @@ class Candidate(Rows):
     def beats(self, other: "Candidate") -> Tensor:
         return precedes(self.key, other.key)
 
+    def violates_less(self, other: "Candidate") -> Tensor:
+        """By enough to count as progress towards feasibility."""
+        return self.violation < 0.97 * other.violation
+
     def ranking(self) -> Tensor:
         return order(*self.key)
 

@@ -98,10 +98,7 @@ def solve(
         from .cluster import Cluster
 
         cluster = Cluster.of(client)
-    # On a cluster the named device is the workers'; the caller only checks the problem.
-    plan = make_plan(
-        replace(request, device="auto") if cluster and str(device) != "cpu" else request
-    )
+    plan = _callers_plan(request) if cluster else make_plan(request)
     with held(path := read_path("checkpoint", checkpoint)), catching_signals(clock):
         store = Checkpoint(path, plan, listed)
         if store.plan is not plan:
@@ -120,6 +117,16 @@ def solve(
             result = replace(merge(results), time=clock.elapsed)
             observers.finish(result)
     return with_problem(result, problem)
+
+
+def _callers_plan(request: Request) -> Plan:
+    """On a cluster the caller only checks the problem, and should leave the GPUs to the workers."""
+    try:
+        return make_plan(replace(request, device="cpu"))
+    except (ProblemError, RuntimeError):  # the functions may hold their data on a GPU
+        if str(request.device) == "cpu" or not torch.cuda.is_available():
+            raise
+        return make_plan(replace(request, device="auto"))
 
 
 def _check_fit(plan: Plan, store: Checkpoint) -> None:

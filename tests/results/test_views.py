@@ -64,7 +64,7 @@ def test_the_summary_says_what_is_open_and_what_to_try(options, unproved, step):
 
 
 def test_each_cause_that_gets_advice_is_one_that_a_message_can_give():
-    messages = (ROOT / "bichea_torch/run/conclusion.py").read_text()
+    messages = (ROOT / "bichea_torch/run/status.py").read_text()
     assert [cause for cause in BY_CAUSE if cause not in messages] == []
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import bichea_torch as bt
-from bichea_torch.methods.bichea import capturing, search, stages
+from bichea_torch.methods.bichea import blocking, capturing, search, stages
 from bichea_torch.run import devices, memory, threads
 from tests.support import ROOT, SHORT, assert_same_run, command, first, leader, linear, simple
 
@@ -93,7 +93,8 @@ def test_threads_are_used_where_they_pay_and_then_restored(name, busy, expected,
         bt.solve(
             bt.get_problem(name),
             device="cpu",
-            max_evaluations=300,
+            method=bt.Bichea(population=4, generations=4, directions=2, refine=False),
+            max_evaluations=600,
             callback=lambda _: seen.append(torch.get_num_threads()),
         )
         assert set(seen) == {expected} and torch.get_num_threads() == 2
@@ -173,3 +174,10 @@ def test_an_interrupt_at_the_last_step_is_not_kept_as_the_result(tmp_path):
     options = {"method": bt.Gradient(max_iterations=1), "checkpoint": tmp_path / "run"}
     assert bt.solve(simple(), 1, **options, callback=lambda view: True).status == ["interrupted"]
     assert bt.solve(simple(), 1, **options).status != ["interrupted"]
+
+
+def test_blocks_of_seeds_give_the_whole_batchs_generation(monkeypatch):
+    options = {"method": replace(SHORT, refine=False), "device": "cpu"}
+    whole = bt.solve(linear(), 5, **options)
+    monkeypatch.setattr(blocking, "NUMBERS", 2000)
+    assert_same_run(bt.solve(linear(), 5, **options), whole)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ...core.rows import Rows
+from ...problem.task import Task
+from .settings import Bichea
 
 Outputs = TypeVar("Outputs")
 
@@ -32,6 +34,19 @@ def _may_change(guard: Any) -> bool:
     of_library = any(f"__import_{name}_dot_" in guard.name for name in ("bichea_torch", "torch"))
     of_search = guard.name.startswith("fixed_shapes") and "].function" not in guard.name
     return guard.guard_type == "TENSOR_MATCH" or not (of_library or of_search)
+
+
+def form_of(task: Task, settings: Bichea) -> Hashable:
+    """All that a compiled generation takes for granted, apart from what its guards check."""
+    model = task.model
+    levels = model.leader, model.follower
+    shapes = [(own.sign, own.box.size, own.box.has_integers, *own.kinds) for own in levels]
+    functions = [
+        (getattr(own.function, "__code__", None), own.label, own.mutates, own.constants is None)
+        for level in levels
+        for own in level.functions
+    ]
+    return repr(settings), len(task.seed_index), model.device, model.precision, *shapes, *functions
 
 
 @lru_cache(maxsize=16)

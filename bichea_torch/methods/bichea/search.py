@@ -1,10 +1,9 @@
 """The sector search: generations under a schedule of strategies."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise, starmap
 
 import torch
 from torch import Tensor
@@ -15,8 +14,9 @@ from ...core.rows import Rows, indices
 from ...problem.task import Task
 from ..reduced import Standing
 from ..stage import Allowance, Answer, Log, Points, Stage, diversity
+from .blocking import in_blocks
 from .capturing import RECORDERS, Captured
-from .compiling import Compiled
+from .compiling import Compiled, form_of
 from .generation import Generation, Moment
 from .operators.members import Members
 from .settings import MAX_DIGITS, Bichea
@@ -25,8 +25,6 @@ from .strategies import ANSWERING, SCHEDULES, STRATEGIES
 LOGGED_MEMBERS = 5
 # Of a budget, if refinement follows: evaluation for evaluation, that gains far more.
 SHARE = 0.2
-# On the CPU, a generation goes through the seeds in blocks that stay in the cache.
-BLOCK_NUMBERS, WALK_OVERHEAD = 2**20, 12
 
 
 @dataclass(frozen=True)
@@ -62,13 +60,13 @@ class SectorSearch(Stage[SectorState]):
         if drop_finished is None:
             drop_finished = model.device.type == "cpu"
         self.generation = Generation(task.evaluator, settings, drop_finished)
-        self.advance: Callable[..., tuple[Members, Log]]
-        self.advance = self.eager = (
-            self._advance_in_blocks if drop_finished else partial(self._advance, self.generation)
-        )
+        self.eager: Callable[..., tuple[Members, Log]] = partial(self._advance, self.generation)
+        if drop_finished:
+            self.eager = partial(in_blocks, self.eager, self.generation.walks)
+        self.advance: Callable[..., tuple[Members, Log]] = self.eager
         if compile:
             fixed = partial(self._advance, Generation(task.evaluator, settings, False))
-            form = _form(task, settings)
+            form = form_of(task, settings)
             self.advance = Compiled(fixed, form, self.advance, model.device, self._count_replay)
         elif (
             not drop_finished and (record := RECORDERS.get(model.device.type)) and model.vectorized
@@ -219,24 +217,6 @@ class SectorSearch(Stage[SectorState]):
         members = generation(seed_index, members, words, moment)
         return members, self._log(members)
 
-    def _advance_in_blocks(
-        self, seed_index: Tensor, members: Members, words: Tensor, moment: Moment
-    ) -> tuple[Members, Log]:
-        numbers = len(seed_index) * self.generation.walks * (self.box.size + WALK_OVERHEAD)
-        count = min(len(seed_index), -(-numbers // (BLOCK_NUMBERS * torch.get_num_threads())))
-        if count == 1:
-            return self._advance(self.generation, seed_index, members, words, moment)
-        borders = [len(seed_index) * at // count for at in range(count + 1)]
-        blocks, logs = zip(
-            *(
-                self._advance(self.generation, seed_index[own], members[own], words[own], moment)
-                for own in starmap(slice, pairwise(borders))
-            ),
-            strict=True,
-        )
-        log = {name: torch.cat([own[name] for own in logs]) for name in logs[0]}
-        return blocks[0].join(*blocks[1:], dim=0), log
-
     def _count_replay(self, seed_index: Tensor, *_: object) -> None:
         for level in (self.model.leader, self.model.follower):
             self.evaluator.count(level, seed_index, self.step_cost // 2)
@@ -303,16 +283,3 @@ class SectorSearch(Stage[SectorState]):
         """What refinement starts from: the answer, then each sector's leading member."""
         shown = self.reported(state.sector_best)
         return super().candidates(state).join(Points(shown["x"], shown["y"]))
-
-
-def _form(task: Task, settings: Bichea) -> Hashable:
-    """All that a compiled generation takes for granted, apart from what its guards check."""
-    model = task.model
-    levels = model.leader, model.follower
-    shapes = [(own.sign, own.box.size, own.box.has_integers, *own.kinds) for own in levels]
-    functions = [
-        (getattr(own.function, "__code__", None), own.label, own.mutates, own.constants is None)
-        for level in levels
-        for own in level.functions
-    ]
-    return repr(settings), len(task.seed_index), model.device, model.precision, *shapes, *functions

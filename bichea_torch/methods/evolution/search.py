@@ -14,6 +14,10 @@ class PopulationSearch(Stage[State]):
 
     reduced: ReducedProblem
 
+    def breeding_bytes(self, population: int) -> int:
+        """For one seed's generation, apart from its responses."""
+        return population * (80 * self.model.nx + 32 * population) * self.model.itemsize
+
     @abstractmethod
     def members(self, state: State) -> Candidate:
         """[S, N]."""

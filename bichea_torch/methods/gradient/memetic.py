@@ -64,8 +64,7 @@ class MemeticSearch(PopulationSearch[MemeticState]):
         self.streams = task.streams.at("memetic")
 
     def bytes_per_seed(self) -> int:
-        breeding = self.reduced.follower.bytes_for(self.size)
-        breeding += self.size * (80 * self.model.nx + 32 * self.size) * self.model.itemsize
+        breeding = self.breeding_bytes(self.size) + self.reduced.follower.bytes_for(self.size)
         return self.gradient.bytes_per_seed() + breeding
 
     def init(self, starts: Points | None) -> MemeticState:

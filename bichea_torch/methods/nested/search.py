@@ -168,7 +168,7 @@ class NestedSearch(PopulationSearch[NestedState]):
         """Audit the best member, more widely if the seed is about to stop."""
         top = at.members.best()
         closer = (top.standing != before.standing) | (top.violated != before.violated)
-        closer |= top.violation < 0.97 * before.violation
+        closer |= top.violates_less(before)
         moved = torch.where(top.feasible, self.reduced.differs(seed_index, top, before), closer)
         restarting = at.phase == Phase.RESTARTING
         stalls, exploring = (at.stalls + ~restarting) * ~moved, at.phase == Phase.EXPLORING

@@ -54,8 +54,7 @@ class VertexSearch(PopulationSearch[VertexState]):
         return VertexDescent(kkt) if VertexDescent.applies(kkt) else None
 
     def bytes_per_seed(self) -> int:
-        breeding = self.size * (80 * self.model.nx + 32 * self.size) * self.model.itemsize
-        return breeding + self.reduced.follower.bytes_for(3 * self.size)
+        return self.breeding_bytes(self.size) + self.reduced.follower.bytes_for(3 * self.size)
 
     def init(self, starts: Points | None) -> VertexState:
         every, given = self.task.seed_index, self.task.given_starts()
@@ -142,7 +141,7 @@ class VertexSearch(PopulationSearch[VertexState]):
 
     def _with(self, seed_index: Tensor, at: VertexState, members: Candidate) -> VertexState:
         top, before = members.best(), at.members.best()
-        closer = ~before.feasible & (top.violation < 0.97 * before.violation)
+        closer = ~before.feasible & top.violates_less(before)
         gained = self.reduced.improves(seed_index, top, before) & top.feasible
         return replace(at, members=members, stalls=at.stalls * ~(gained | closer))
 
