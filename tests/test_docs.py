@@ -3,9 +3,11 @@
 import doctest
 import re
 import shlex
+import sys
 
 import pytest
 import torch
+from selenium.webdriver.common.by import By
 
 import bichea_torch as bt
 from tests.support import ROOT, command
@@ -50,3 +52,22 @@ def test_each_public_name_has_an_example_that_runs(name):
     example = doctest.DocTestParser().get_doctest(getattr(bt, name).__doc__, names, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+def test_the_gallery_has_every_example_and_its_script_draws_one(tmp_path):
+    gallery = (ROOT / "docs/gallery.md").read_text()
+    assert not [f for f in (ROOT / "problems").glob("*.py") if f"/{f.stem}.png" not in gallery]
+    script = [sys.executable, ROOT / "scripts/gallery.py"]
+    done = command("integer", "--out", tmp_path, program=script)
+    assert "F = -22," in done.stdout and (tmp_path / "integer.png").exists(), done.stderr
+
+
+def test_the_site_builds_without_a_warning_and_shows_every_name_and_image(tmp_path, browser):
+    sphinx = [sys.executable, "-m", "sphinx"]
+    built = command("--fail-on-warning", "--quiet", ROOT / "docs", tmp_path, program=sphinx)
+    assert built.returncode == 0, built.stderr
+    for page in PAGES[1:]:
+        browser.get((tmp_path / f"{page.stem}.html").as_uri())
+        assert browser.execute_script("return [...document.images].every(i => i.naturalWidth)")
+    browser.get((tmp_path / "api.html").as_uri())
+    assert all(browser.find_elements(By.ID, f"bichea_torch.{name}") for name in bt.__all__)

@@ -98,6 +98,7 @@ SWITCHES = {
         local.LocalSearch, "unconstrained", lambda *a: a[3]
     ),
     "the test for kinks": _instead(local, "has_kink", lambda _, __, rows: rows < 0),
+    "doubting early kinks": _instead(search.NestedSearch, "_doubt_kinks", lambda *a: None),
     "regularization along ties": _instead(ties.Ties, "_along_flats", lambda *a: a[4].response),
     "learning the noise": _instead(reduced, "MAX_NOISE", 1),
     "skipping ties that never matter": _wrapped(solver.SqpFollower, "blank_memory", _always_tied),

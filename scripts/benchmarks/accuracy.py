@@ -48,7 +48,16 @@ def accuracy(options):
 def sizes(options):
     """The default method from 5+5 to 1000+1000."""
     names = [f"{name}-{n}+{n}" for n in (5, 10, 100) for name in SMD]
-    names += ["stackelberg:medium", "SMD1-1000+1000", "SMD2-1000+1000", "stackelberg:large"]
+    names += [
+        "network_design",
+        "lasso",
+        "oligopoly:large",
+        "reweighting",
+        "stackelberg:medium",
+        "SMD1-1000+1000",
+        "SMD2-1000+1000",
+        "stackelberg:large",
+    ]
     header("problem", *COLUMNS, "false successes", "best F", "statuses")
     for name in options.problems or [*names, "dense-500", "sample_weights"]:
         cells, wrong, result = _measured(load(name), options.method, options)

@@ -108,3 +108,8 @@ def test_translations_of_a_lattice_stay_on_it_and_are_new():
 def test_wrong_settings_are_named(wrong):
     with pytest.raises(bt.ProblemError, match=next(iter(wrong))):
         bt.Bichea(**wrong)
+
+
+def test_kinks_far_from_the_optimum_do_not_commit_a_seed_to_cma_es():
+    result = bt.solve(bt.get_problem("SMD14"), 1, max_evaluations=1_500_000)
+    assert result.success.all() and result.F.abs().max() < 1e-6

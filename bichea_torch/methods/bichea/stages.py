@@ -27,7 +27,14 @@ def has_vertices(model: Model, structure: Structure, pessimistic: bool) -> bool:
         return False
     if pessimistic and len(model.leader.box.continuous):  # its optimum lies beside a vertex
         return structure.large
-    is_linear = all(own.is_affine for own in polynomials) and not model.box.has_integers
+    # As with tolls: the objectives may multiply x by y, but neither by itself.
+    degrees = [
+        (structure.reading.degrees[own.label], own.kind == "objective")
+        for own in (*model.leader.functions, *model.follower.functions)
+    ]
+    is_linear = not model.box.has_integers and all(
+        (max(own.x, own.y) if is_objective else own.total) <= 1 for own, is_objective in degrees
+    )
     is_integer = form.kind == "MILP" and not len(model.leader.box.continuous)
     return is_linear or is_integer or searches_exactly(model, structure)
 

@@ -10,6 +10,7 @@ from ...core.rows import indices
 from ...core.streams import Streams
 from ...follower.base import Start
 from ...follower.choice import for_search
+from ...follower.sqp.local import SqpMemory
 from ...follower.sqp.solver import SqpFollower
 from ...problem.model import Model
 from ...problem.structure import LARGE, LARGE_EFFORT, Structure
@@ -105,6 +106,7 @@ class NestedSearch(PopulationSearch[NestedState]):
         streams, at = self.streams.at("epoch").rows(seed_index), state.rows(seed_index)
         if len(seed_index):
             streams, before = streams.at(at.epoch), at.incumbent
+            self._doubt_kinks(seed_index[at.epoch == 0])
             at = self.rounds.restart(seed_index, at, streams.at("restart"))
             at = self.rounds.explore(seed_index, at, streams.at("explore"))
             at = self.rounds.cross_borders(seed_index, at, streams.at("borders"))
@@ -113,6 +115,13 @@ class NestedSearch(PopulationSearch[NestedState]):
             at = self._conclude(seed_index, at, before, streams.at("audit"))
             state = state.put(seed_index, replace(at, epoch=at.epoch + 1))
         return state, progress(self.reduced, state.incumbent, state.members, state.gap)
+
+    def _doubt_kinks(self, seed_index: Tensor) -> None:
+        """Kinks that were met before the first descent say little of where it will end."""
+        memory = self.reduced.follower.memory
+        if isinstance(memory, SqpMemory):
+            kinks = memory.kinks.index_copy(0, seed_index, memory.kinks[seed_index].clamp_max(1))
+            self.reduced.follower.learn(kinks=kinks)
 
     def population(self, state: NestedState) -> Points:
         return Points(state.members.x, state.members.y)
