@@ -10,4 +10,5 @@ default_role = "code"  # docstrings mark code as Markdown does
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
+html_static_path, html_css_files = ["wide.css"], ["wide.css"]
