@@ -19,6 +19,7 @@ class LevelModel:
     """One level. Its values at a point are its objective, then its m constraints."""
 
     is_counted = True  # its functions are the user's
+    wide_terms = 0  # of several followers: those whose gradient is as wide as all of y
     through: Callable[[Tensor, Tensor], Tensor] | None = None  # a journal of its evaluations
 
     def __init__(

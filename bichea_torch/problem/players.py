@@ -14,8 +14,10 @@ from .definition import Level
 from .functions import KINDS, UserFunction, as_columns, user_functions
 from .level import EQUALITY, LevelModel
 from .model import Model, Player
+from .slicing import Sliced
 
 COMPARABLE = 1e3  # objectives whose spreads differ by more are weighted, so that none is drowned
+MANY = 32
 
 
 class Followers(LevelModel):
@@ -62,6 +64,17 @@ class Followers(LevelModel):
         self.interact = any(
             _sees_others(*own, x, y) for own in zip(members, self.parts, strict=True)
         )
+        self.wide_terms = 0 if len(members) >= MANY and self._only_slice(x, y) else len(members)
+
+    def _only_slice(self, x: Tensor, y: Tensor) -> bool:
+        """Whether no function needs more of y than `Sliced` serves from its split."""
+        with torch.no_grad():
+            values = self.raw(x.clone(), Sliced.of(y.clone(), self.parts, y.roll(1, 0))).abs()
+        return torch.allclose(values, self.trial_values.abs(), equal_nan=True)
+
+    def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
+        is_wide = y.requires_grad and len(self.members) >= MANY
+        return super().blocks(x, Sliced.of(y, self.parts) if is_wide else y)
 
     def _total(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.stack([own.objective(x, y) for own in self.members], 1) @ self.weights

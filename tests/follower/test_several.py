@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import bichea_torch as bt
+from bichea_torch.problem.slicing import Sliced
 from bichea_torch.report.comparison import write_report
 from scripts.benchmarks.common import load
 from tests.support import assert_solved, first, squares, tensor
@@ -94,3 +95,28 @@ def test_a_game_with_no_equilibrium_says_so():
 def test_a_bad_list_is_refused(followers):
     with pytest.raises(bt.ProblemError, match="a Level, or a list"):
         bt.Problem(LEADER, followers)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        (..., -1),
+        (slice(None), 2),
+        (..., slice(1, None)),
+        (..., slice(0, 2)),
+        (..., [0, 2]),
+        (0, 1),
+        1,
+    ],
+    ids=str,
+)
+def test_a_shared_split_gives_the_values_and_derivatives_of_plain_indexing(index):
+    def derivatives(wrap):
+        y = tensor([[1, 2, 3], [4, 5, 6]]).requires_grad_()
+        own = wrap(y)
+        value = (own[index] ** 3).sum() + own.square().sum()
+        (slope,) = torch.autograd.grad(value, y, create_graph=True)
+        return value, slope, torch.autograd.grad(slope.sum(), y)[0]
+
+    sliced = derivatives(lambda y: Sliced.of(y, [slice(0, 1), slice(1, 3)]))
+    torch.testing.assert_close(sliced, derivatives(lambda y: y))

@@ -28,7 +28,7 @@ class InteriorFollower(NewtonFollower):
         assert blocks is not None
         copies = 1 if constants.has_hessian and constants.has_jacobian else blocks.size
         self.elements = copies * (model.width + structure.kinks.terms)
-        self.elements += copies * model.ny * len(model.players) // 8
+        self.elements += copies * model.ny * model.follower.wide_terms // 8
         self.elements += blocks.variables.numel() * (blocks.size + blocks.touching.shape[1])
         self.elements += blocks.linking.numel() * blocks.linking.shape[1]
         self.responses = Responses(
