@@ -91,3 +91,7 @@ def test_sample_weights_drop_the_corrupted_samples():
     weights, corrupted = result.best.x, torch.arange(1000) % 3 == 0
     assert result.success.all()
     assert weights[corrupted].mean() < 0.2 < 0.9 < weights[~corrupted].mean()
+
+
+def test_a_response_that_few_starts_reach_gets_more_of_them():
+    assert_solved(bt.solve(bt.get_problem("TP9-100+100"), 8), 0)

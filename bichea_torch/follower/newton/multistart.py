@@ -61,4 +61,13 @@ def multistart(
     if final:  # a rival's scans have covered what it confirms
         rugged = rugged[~blind.confirms(seed_index, rivals, found)[rugged]]
     found = scanned(found, rugged, "best", most)
-    return Findings(found, fresh, tied, blind.confirms(seed_index, rivals, found))
+    confirmed = blind.confirms(seed_index, rivals, found)
+    # One arrival among so few starts neither confirms a solution nor casts doubt on it.
+    rows = indices(~confirmed & blind.reaches(seed_index, every, found).any(1) & final)
+    if len(rows):
+        seeds, own = seed_index[rows], streams.at("more").rows(rows)
+        more = rivals.rows(rows).join(blind.searches(seeds, x[rows], 2 * drawn, most, own))
+        top = blind.better(seeds, more.take(best(more.violation, more.f)), found.rows(rows))
+        found = found.put(rows, top)
+        confirmed = confirmed.index_copy(0, rows, blind.confirms(seeds, more, top))
+    return Findings(found, fresh, tied, confirmed)
