@@ -24,7 +24,7 @@ GROUPS = {
     "borders": list(BORDERS),
     "rugged": ["rastrigin-5", "rastrigin-5-aligned", "ackley-5", "griewank-5", "steps-5"],
 }
-PATIENCE = 15  # seconds, for one problem
+PATIENCE = 25  # seconds, for one problem
 
 
 def _instead(owner, name, replacement):

@@ -30,7 +30,8 @@ def _measured(problem, method, options):
         errors = judging.errors(problem, result)
         # An unrefined seed is never a success, so it is judged on its values alone.
         sound = result.success if result.settings.get("refine", True) else result.violation <= 1e-8
-        sound = sound & (result.follower_gap <= 1e-6 * result.f.abs().clamp_min(1))
+        size = result.f.abs().view(len(sound), -1).amax(1).clamp_min(1)
+        sound = sound & (result.follower_gap <= 1e-6 * size)
         hits = sound & ~wrong & (errors <= 1e-6)
         cells[:2] = int(hits.sum()), float(errors.nanmedian())
     return cells, int(wrong.sum()), result

@@ -96,6 +96,25 @@ def _large_gap(follower, x, y, sign):
     return cost(y.numpy())[0] - min(feasible, default=np.inf)
 
 
+def _players(problem, y):
+    """Each follower's own problem and decision, with the others' decisions held."""
+    if not isinstance(problem.follower, tuple):
+        yield problem, y
+        return
+    parts = y.split([len(level.bounds) for level in problem.follower])
+    for at, level in enumerate(problem.follower):
+
+        def held(function, at=at):
+            if isinstance(function, list):
+                return [held(own) for own in function]
+            return function and (
+                lambda x, own: function(x, torch.cat([*parts[:at], own, *parts[at + 1 :]]))
+            )
+
+        functions = {name: held(getattr(level, name)) for name in ("objective", "ge", "le", "eq")}
+        yield replace(anonymous(problem), follower=replace(level, **functions)), parts[at]
+
+
 def false_successes(problem, result, starts=8):
     """[seeds]: converged, though a constraint fails or the follower could do better."""
     wrong, verdicts = torch.zeros_like(result.success), {}
@@ -103,9 +122,11 @@ def false_successes(problem, result, starts=8):
         x, y = result.x[row].double(), result.y[row].double()
         place = tuple(torch.cat([x, y]).round(decimals=8).tolist())  # most seeds end together
         if place not in verdicts:
-            worst = max(violation(level, x, y) for level in (problem.leader, problem.follower))
-            allowed = 1e-6 * max(1.0, abs(float(result.f[row])))
-            verdicts[place] = worst > 1e-8 or follower_gap(problem, x, y, starts) > allowed
+            allowed = (1e-6 * result.f[row].abs().clamp_min(1)).view(-1).tolist()
+            verdicts[place] = violation(problem.leader, x, y) > 1e-8 or any(
+                violation(own.follower, x, part) > 1e-8 or follower_gap(own, x, part, starts) > gap
+                for (own, part), gap in zip(_players(problem, y), allowed, strict=True)
+            )
         wrong[row] = verdicts[place]
     return wrong
 

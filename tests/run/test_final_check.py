@@ -114,7 +114,7 @@ def test_optima_on_borders(name):
 
 
 def test_a_tie_that_ends_at_a_kink_is_followed_to_it():
-    assert bt.verify(BORDERS["plateau"], [3], [0.1]).y.item() == pytest.approx(0.4, abs=1e-5)
+    assert bt.verify(BORDERS["plateau"], [3], [0.1]).y.item() == pytest.approx(0.4, abs=1e-8)
 
 
 def test_many_constraints_give_the_same_response_as_the_few_that_matter():

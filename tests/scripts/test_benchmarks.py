@@ -40,3 +40,10 @@ def test_another_checkout_is_timed_beside_this_one():
 def test_every_switch_of_the_ablation_still_has_its_part(name):
     switch = ablation.SWITCHES[name]()
     assert hasattr(switch.getter(), switch.attribute)
+
+
+def test_the_independent_check_finds_a_player_that_would_deviate():
+    problem = load("oligopoly")
+    result = bt.solve(problem, 2)
+    forged = replace(result, y=result.y + tensor([[0, 0, 0], [0, 0.1, 0]]))
+    assert judging.false_successes(problem, forged, starts=1).tolist() == [False, True]

@@ -5,6 +5,7 @@ removed, so that y solves the follower's own problem.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -63,37 +64,45 @@ class Ties:
             weights[row, place % aims], effort,
         )  # fmt: skip
         plain = self.local.search_continuous(seed_index, x, starts, effort, used)
-        plain = self._back_along_tie(seed_index, x, plain, starts, used)
-        found = choose(self.solver, seed_index, x, solutions.join(plain), self.leeway).response
+        options = solutions.join(*self._back_along_tie(seed_index, x, plain, starts, used))
+        found = choose(self.solver, seed_index, x, options, self.leeway).response
         self._note_change(seed_index, response.rows(rows), found)
         return response.put(rows, found)
 
     def _back_along_tie(
         self, seed_index: Tensor, x: Tensor, ends: Solution, aims: Tensor, used: Tensor
-    ) -> Solution:
-        """A descent from just beyond a tie's edge may land deep inside. Return to that edge."""
-        slid = used & ends.finished & (self.box.distance(ends.y, aims) > SLIDE)
+    ) -> list[Solution]:
+        """A descent from near a tie's edge may land further inside. Return to the aims [B, M].
+
+        The regularized search may itself have stalled short of the edge, so that is offered too.
+        """
+        solver, flat, distance = self.solver, ends.flatten(), self.box.distance(ends.y, aims)
+        slid = used & ends.finished & (distance > solver.precision.step / 10)
         if not len(rows := indices(slid.flatten())):
-            return ends
-        solver, flat, owner = self.solver, ends.flatten(), rows // used.shape[1]
-        seed_index, x, end = seed_index[owner], x[owner, None], flat.rows(rows)
-        level, way = (
-            end.f + solver.tie_margin(seed_index, end.f) / 2,
-            aims.flatten(0, 1)[rows] - end.y,
+            return [ends]
+        seed_index, x = seed_index[rows // used.shape[1]], x[rows // used.shape[1], None]
+        end, way = flat.rows(rows), 2 * (aims - ends.y).flatten(0, 1)[rows]
+        # A short way back may be the one that leads off a smooth tie, so it gets no margin.
+        margin = solver.tie_margin(seed_index, end.f) / 2 * (distance.flatten()[rows] > SLIDE)
+
+        def at(some: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+            y = self.box.clip(end.y[some, None] + shares[..., None] * way[some, None])
+            return y, solver.evaluator.follower(seed_index[some], x[some], y)
+
+        def ties(some: Tensor, shares: Tensor) -> Tensor:
+            values, level = at(some, shares)[1], (end.f + margin)[some, None]
+            return (values[..., 0] <= level) & (solver.feasibility.total(values) == 0)
+
+        some = indices(rows >= 0)
+        if not len(some := some[ties(some, torch.full_like(way[:, :1], 0.05))[:, 0]]):
+            return [ends]
+        edge, own = last_holding(partial(ties, some), end.f[some], rounds=6), end.rows(some)
+        y, values = at(some, torch.stack([edge.clamp_max(0.5), edge], 1))
+        found = (
+            solver.solution(y[:, k], values[:, k], own.status, own.multipliers, own.flat)
+            for k in range(2)
         )
-
-        def at(shares: Tensor) -> tuple[Tensor, Tensor]:
-            y = self.box.clip(end.y[:, None] + shares[..., None] * way[:, None])
-            return y, solver.evaluator.follower(seed_index, x, y)
-
-        def ties(shares: Tensor) -> Tensor:
-            values = at(shares)[1]
-            return (values[..., 0] <= level[:, None]) & (solver.feasibility.total(values) == 0)
-
-        share = last_holding(ties, end.f, rounds=5)
-        y, values = (own[:, 0] for own in at(share[:, None]))
-        edge = solver.solution(y, values, end.status, end.multipliers, end.flat)
-        return flat.put(rows, edge.where(share > 0.1, end)).unflatten(*used.shape)
+        return [flat.put(rows[some], one).unflatten(*used.shape) for one in found]
 
     def _note_change(self, seed_index: Tensor, before: Response, after: Response) -> None:
         solver, key = self.solver, self.solver.leader_feasibility.key
