@@ -79,6 +79,10 @@ class Streams(NamedTuple):
         """`count` streams for each row, side by side: [B * count]."""
         return Streams(self.words(count).flatten(), self.dtype)
 
+    def after(self, count: int) -> "Streams":
+        """The same streams, without their first `count` numbers."""
+        return Streams(self.keys + torch.full_like(self.keys, count) * GOLDEN, self.dtype)
+
     def words(self, count: int) -> Tensor:
         counter = torch.arange(1, count + 1, device=self.keys.device)
         return mix(self.keys[:, None] + counter * GOLDEN)

@@ -76,6 +76,7 @@ class Cluster:
         }
         batch_observers = {at: observers.observer(at) for at in tasks}
         next_look, next_count, alone = 0.0, 0.0, 0
+        begun: set[int] = set()
         try:
             while tasks:
                 time.sleep(POLL)
@@ -88,7 +89,7 @@ class Cluster:
                     continue
                 next_look = time.monotonic() + REPORT
                 for text in reports.get(batch=True) if reports.qsize() else ():
-                    _deliver(encoding.loads(MESSAGE, text)[1], batch_observers)
+                    _deliver(encoding.loads(MESSAGE, text)[1], batch_observers, begun)
                 for at in ended:
                     text, final = _outcome(tasks.pop(at))
                     results[at] = stored.loads(text)
@@ -122,13 +123,18 @@ def _outcome(task: Any) -> tuple[str, bool]:
         ) from None
 
 
-def _deliver(message: dict[str, Any], batch_observers: dict[int, BatchObserver]) -> None:
-    observer = batch_observers[message["batch"]]
+def _deliver(
+    message: dict[str, Any], batch_observers: dict[int, BatchObserver], begun: set[int]
+) -> None:
+    observer = batch_observers[batch := message["batch"]]
     if "block" in message:
         observer.on_block(Block(*message["block"]))
-    else:
+    elif "step" in message:
         label, done, total = message["step"]
         observer.on_step(label, done, total, lambda: Record(message["view"]))
+    elif batch in begun:
+        warnings.warn("A worker was lost, so its batch of seeds begins again.", stacklevel=2)
+    begun.add(batch)
 
 
 def _pickled(request: Request, client: Any) -> bytes:
@@ -172,6 +178,7 @@ class _Reporter:
         self.reports, self.stop = distributed.Queue(name, client), distributed.Event(name, client)
         self.batch, self.wants_views = batch, wants_views
         self.next_report = self.next_look = 0.0
+        self._send()  # a second such greeting shows that the batch has begun again
 
     def must_stop(self) -> bool:
         if time.monotonic() < self.next_look:

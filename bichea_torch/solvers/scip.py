@@ -18,6 +18,8 @@ SETTINGS = {
     "separating/maxroundsroot": 3,
     "presolving/maxrestarts": 0,
     "misc/usesymmetry": 0,
+    # Presolving more pairs against each other takes seconds, and heeds no time limit.
+    "constraints/SOS1/maxsosadjacency": 1000,
 }
 # In units of the objective's largest coefficient; what reaches it counts as unbounded. Where an
 # LP has no minimum, SCIP can cut off a branch that holds better points, so none may go lower.

@@ -29,3 +29,8 @@ def test_pairs_are_distinct_and_cover_all():
     one, other = to_distinct_pair(streams([0]).uniform(500, 2)[0], 4)
     found = set(zip(one.tolist(), other.tolist(), strict=True))
     assert found == {(a, b) for a in range(4) for b in range(4) if a != b}
+
+
+def test_a_stream_can_be_drawn_in_parts():
+    streams = Streams.of([0, 7], torch.device("cpu"), torch.float64)
+    assert streams.after(5).uniform(3).equal(streams.uniform(8)[:, 5:])

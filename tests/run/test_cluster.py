@@ -58,7 +58,9 @@ def test_a_killed_workers_batch_runs_again(client):
         if victims and view.step > 1:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    assert_same_run(on_cluster(client, LONG, callback=kill), in_two_batches(LONG))
+    with pytest.warns(UserWarning, match="begins again"):
+        result = on_cluster(client, LONG, callback=kill)
+    assert_same_run(result, in_two_batches(LONG))
     assert not victims
     client.wait_for_workers(2, timeout=120)
 

@@ -143,7 +143,9 @@ class ExactFollower(AssistedFollower):
         faces: list[Faces] = []
         for program, usable in zip(self.programs.each(at), at.usable.tolist(), strict=True):
             blank = Optimum(Status.LIMIT, program.cost * 0, program.row_low * 0)
-            found.append(self._optimum(program) if usable and not self.evaluator.stops() else blank)
+            self.evaluator.heed_deadline()
+            usable = usable and not self.evaluator.stops()
+            found.append(self._optimum(program) if usable else blank)
             if usable and found[-1].status == Status.LIMIT and self.form.kind == "QP":
                 # HiGHS fails at degenerate points. The duality gap may still prove `near`, by the
                 # multipliers of the linearized program.

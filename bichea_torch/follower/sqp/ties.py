@@ -9,6 +9,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...core.ranking import first
 from ...core.rows import indices, take
@@ -129,9 +130,10 @@ class Ties:
         solver, spreads = self.solver, self.solver.memory.spreads.rows(seed_index)
         sizes = solver.leader_feasibility.sizes.expand(len(seed_index), -1)
         sizes = torch.cat([spreads.F[:, None], sizes], 1)
-        weights = torch.diag_embed(solver.precision.regularization * spreads.f[:, None] / sizes)
+        weights = solver.precision.regularization * spreads.f[:, None] / sizes
         if not self.pessimistic:
-            return weights[:, :1]
+            return pad(weights[:, None, :1], (0, sizes.shape[1] - 1))
+        weights = torch.diag_embed(weights)
         of_F, of_G = weights[:, :1], weights[:, 1:]
         return torch.cat([-of_F, of_G, -of_G[:, solver.model.leader.equality]], 1)
 

@@ -15,7 +15,7 @@ from .operators.intermarriage import Children, marry_as_printed, marry_as_progra
 from .operators.members import Members
 from .operators.survival import survivors_as_printed, survivors_as_programmed
 from .operators.tournament import tournament
-from .operators.walk import DEAR_LOOK_ENDS, LOOK_ENDS, walker
+from .operators.walk import DEAR_LOOK_ENDS, LOOK_ENDS, Judge, Walker, walker
 from .scoring import Scorer
 from .settings import Bichea
 
@@ -113,6 +113,9 @@ class Generation:
     def _ratio(self, drawn: Tensor) -> Tensor:
         return drawn if self.settings.ratio is None else torch.full_like(drawn, self.settings.ratio)
 
+    def _walker(self, seed_index: Tensor, judge: Judge) -> Walker:
+        return walker(seed_index, self.settings.steps, judge, self.looks, self.model.width)
+
     def _snapped(self, members: Members) -> Members:
         return Members(self.scorer.box.snap(members.point), members.scores)
 
@@ -130,7 +133,7 @@ class Generation:
             box.low.lerp(box.high, draws.corners.to(box.low.dtype)),
             self._ratio(draws.clone_ratio),
             searched,
-            walker(seed_index, self.settings.steps, judge, self.looks),
+            self._walker(seed_index, judge),
             lambda scores: pick_key(
                 scores, at.picks_by_F, (at.F_sign, at.f_sign), at.random_ties, draws.luck, at.scale
             ),
@@ -140,12 +143,10 @@ class Generation:
     def _marry(self, seed_index: Tensor, pool: Members, draws: Draws, at: Moment) -> Children:
         ratio, active = self._ratio(draws.mating_ratio), draws.mated < self.settings.crossover_rate
         if self.as_printed:
-            walk = walker(
-                seed_index, self.settings.steps, self.scorer.keeps_constraints, self.looks
-            )
+            walk = self._walker(seed_index, self.scorer.keeps_constraints)
             return marry_as_printed(pool, draws.mates, ratio, active, walk)
         judge = self.scorer.improves(at.ranks_by_F, at.scale, self.drop_finished)
-        walk = walker(seed_index, self.settings.steps, judge, self.looks)
+        walk = self._walker(seed_index, judge)
         return marry_as_programmed(
             pool, draws.mates, draws.flips, ratio, active, walk, at.ranks_by_F, at.scale
         )

@@ -99,10 +99,7 @@ class SectorSearch(Stage[SectorState]):
 
     def init(self, starts: Points | None, share: float = 1) -> SectorState:
         """The start may take this `share` of the evaluations that are left."""
-        size, box, evaluator = self.settings.population, self.box, self.evaluator
-        uniform, coin = self.streams.at("start").uniform(2, size, box.size).unbind(1)
-        edge = torch.where(coin < 0.75, box.low, box.high)
-        point = torch.where(coin < 0.5, box.spread(uniform), edge)
+        size, evaluator, point = self.settings.population, self.evaluator, self._drawn()
         x0 = self.task.given_starts()[:, :size]
         point[:, : x0.shape[1], : self.model.nx] = x0
         # A cap that is too small for the whole population pays for some, which are repeated.
@@ -117,6 +114,21 @@ class SectorSearch(Stage[SectorState]):
         return SectorState(
             members, sector_best, sector_best.scores.violated < 0, 0 * self.task.seed_index
         )
+
+    def _drawn(self) -> Tensor:
+        """[S, N, D], a few members at a time. Half of the coordinates start on a bound."""
+        box, size, seeds = self.box, self.settings.population, len(self.task.seed_index)
+        point, first = box.low.new_empty(seeds, size, box.size), 0
+        for part in point.split(max(1, self.evaluator.chunk // seeds), 1):
+            self.evaluator.heed_deadline()
+            uniform, coin = (
+                self.streams.at("start").after(member * box.size).uniform(*part.shape[1:])
+                for member in (first, size + first)
+            )
+            edge = torch.where(coin < 0.75, box.low, box.high)
+            part.copy_(torch.where(coin < 0.5, box.spread(uniform), edge))
+            first += part.shape[1]
+        return point
 
     def population(self, state: SectorState) -> Points:
         """Each sector's leading member, and then the members."""

@@ -17,7 +17,7 @@ from .members import Members, Scores
 # Up to this many variables, each is stored as a contiguous column, which vectorizes. Sums over
 # more columns than this round differently from one batch size to the next.
 COLUMN_LAYOUT_LIMIT = 6
-# The coordinates that one look builds, when finished walks are dropped: they stay in cache.
+# The numbers that one look builds, when finished walks are dropped: they stay in cache.
 LOOK_SIZE = 2**19
 # The steps after which finished walks are dropped. Most finish early, but a look has a fixed cost,
 # which matters less where points are dear.
@@ -53,9 +53,9 @@ class Walks(Rows):
 
 
 def walk(
-    walks: Walks, seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...]
+    walks: Walks, seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...], width: int
 ) -> Arrivals:
-    """Return each walk's first accepted step.
+    """Return each walk's first accepted step. A point and its constraints have `width` numbers.
 
     Finished walks are dropped after the steps in `looks`. With none, all shapes are fixed.
     """
@@ -67,7 +67,7 @@ def walk(
         walking = indices(walks.active > progress.ended.found)
         if not len(walking):
             break
-        parts = -(-len(walking) * walks.direction.shape[1] * (end - start) // LOOK_SIZE)
+        parts = -(-len(walking) * width * (end - start) // LOOK_SIZE)
         for rows in walking.tensor_split(min(parts, len(walking))):
             progress.look(rows, end - start, judge)
         start = end
@@ -151,12 +151,14 @@ def _first_accepted(
 Walker = Callable[[Walks], Arrivals]
 
 
-def walker(seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...]) -> Walker:
+def walker(
+    seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...], width: int = 1
+) -> Walker:
     def walk_by_seed(walks: Walks) -> Arrivals:
         shape = walks.active.shape
         flat = walks.map(lambda tensor: _flattened(tensor, len(shape)))
         seeds = seed_index[:, None].expand(-1, shape[1:].numel()).flatten()
-        return walk(flat, seeds, steps, judge, looks).unflatten(*shape)
+        return walk(flat, seeds, steps, judge, looks, width).unflatten(*shape)
 
     return walk_by_seed
 
