@@ -4,6 +4,7 @@ Registering it cannot be undone, so this runs as a program. It prints each case'
 """
 
 import json
+import shutil
 import sys
 import tempfile
 import warnings
@@ -19,6 +20,8 @@ _setup_privateuseone_for_python_backend("sim")
 torch._C._set_only_lift_cpu_tensors(True)  # so that torch.tensor(device=) reaches the mode
 torch.autograd.set_multithreading_enabled(False)
 
+HERE = Path(__file__).parent
+EXAMPLES = [file.stem for file in HERE.parent.glob("problems/*.py")]
 DEVICE, aten = torch.device("sim", 0), torch.ops.aten
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 WAITING = {
@@ -150,6 +153,9 @@ def cases():
         "swarm": (simple(), {"method": bt.Swarm(max_iterations=2, follower_iterations=4)}),
         "data on the CPU": (closing, {"method": few}),
         "module": (learning, {"method": once}),
+        "stored sectors": (load("TP6"), {"method": SHORT, "sample": "v1_sectors"}),
+        "stored gradient": (load("SMD2"), {"method": "gradient", "sample": "v1_gradient"}),
+        **{name: (load(name), {"max_evaluations": 800}) for name in EXAMPLES},
     }
 
 
@@ -172,11 +178,16 @@ def main(names):
     for name, (problem, options) in cases().items():
         if name not in (names or [name]):
             continue
-        expected = bt.solve(problem, 2, device="cpu", **options)
+        sample = options.pop("sample", None)
+        with tempfile.TemporaryDirectory() as folder:
+            expected = bt.solve(problem, 2, device="cpu", checkpoint=Path(folder, "run"), **options)
         counts.clear()
         with Device(), tempfile.TemporaryDirectory() as folder:
             stored = {"checkpoint": Path(folder, "run"), "logdir": folder, **options}
-            bt.solve(problem, 2, device="sim", callback=lambda view: view.step == 1, **stored)
+            if sample:
+                shutil.copy(HERE / f"data/{sample}.checkpoint", stored["checkpoint"])
+            else:
+                bt.solve(problem, 2, device="sim", callback=lambda view: view.step == 1, **stored)
             result = bt.solve(problem, 2, device="sim", **stored)
         ends = {"F": result.F.tolist(), "on the CPU": expected.F.tolist(), "device": result.device}
         found[name] = ends | {"same status": result.status == expected.status, **counts}

@@ -31,7 +31,7 @@ from .request import Request
 LEAST_SEARCH = 16  # evaluations, beyond the checks of the problem
 MOST_CHECKS = 60  # evaluations, by the checks other than the reading
 TIMED_BYTES = 2**30  # under a timeout: no operation on a larger batch could be waited for
-READING_SHARE = 0.02  # of a cap on evaluations
+READING_SHARE = 0.1  # of a cap on evaluations
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,16 @@ import pytest
 import torch
 
 import bichea_torch as bt
-from tests.support import METHODS, SHORT, assert_same_run, assert_solved, follower, leader, simple
+from tests.support import (
+    METHODS,
+    ROOT,
+    SHORT,
+    assert_same_run,
+    assert_solved,
+    follower,
+    leader,
+    simple,
+)
 
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
@@ -110,3 +119,8 @@ def test_memory_is_flat_over_ten_times_the_generations_apart_from_the_history():
     history = bt.solve(simple(), 2, method=method, callback=measure, device="cpu").history
     asked_for = sum(value.nbytes for value in history.values() if isinstance(value, torch.Tensor))
     assert held[5000] - held[500] <= asked_for
+
+
+def test_a_modest_budget_still_pays_for_reading_the_structure():
+    result = bt.solve(bt.get_problem(ROOT / "problems/toll_setting.py"), 1, max_evaluations=1000)
+    assert result.proof == ["global"]

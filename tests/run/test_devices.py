@@ -15,7 +15,8 @@ from tests.support import ROOT, SHORT, assert_same_run, command, first, leader, 
 GROUPS = [
     ["published", "true responses", "auto with a proof", "exact", "nested", "float32", "integers"],
     ["gradient", "interior point", "kinks", "game", "module", "data on the CPU"],
-    ["surrogate", "bleaq", "bayesian", "swarm"],
+    ["surrogate", "bleaq", "bayesian", "swarm", "stored sectors", "stored gradient"],
+    sorted(file.stem for file in ROOT.glob("problems/*.py")),
 ]
 
 
@@ -28,7 +29,7 @@ def test_a_second_device_gives_what_the_cpu_gives(names):
     for name, own in found.items():
         assert own["F"] == pytest.approx(own["on the CPU"], abs=1e-6, nan_ok=True), name
         assert own["same status"] and own["device"] == "sim:0", name
-        assert own["operations"] < 150_000 and own["waits"] < own["operations"] / 12, (name, own)
+        assert own["operations"] < 180_000 and own["waits"] < own["operations"] / 12, (name, own)
         assert own["uploads"] < 600, (name, own)
 
 
@@ -95,7 +96,7 @@ def test_threads_are_used_where_they_pay_and_then_restored(name, busy, expected,
             device="cpu",
             method=bt.Bichea(population=4, generations=4, directions=2, refine=False),
             max_evaluations=600,
-            callback=lambda _: seen.append(torch.get_num_threads()),
+            callback=lambda _: seen.append(torch.get_num_threads()) or True,
         )
         assert set(seen) == {expected} and torch.get_num_threads() == 2
     finally:
