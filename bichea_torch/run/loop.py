@@ -54,10 +54,10 @@ class BatchRun:
     ) -> None:
         self.plan, self.model, self.seeds = plan, plan.model, seeds
         self.clock, self.observer, self.handle = clock, observer, handle
-        self.task = plan.task(seeds, clock.search_must_stop)
+        self.threads = Threads(plan.model, len(seeds), steady=plan.request.compile)
+        self.task = plan.task(seeds, self._before_evaluating)
         self.evaluator, self.stages = self.task.evaluator, plan.stages(self.task)
         self.evaluator.deadline = clock.search_deadline
-        self.threads = Threads(plan.model, len(seeds))
         self.recorder = Recorder(plan.model, observer.on_block)
         self.states: list[Any] = []  # of the stages that have begun
         self.answers: list[Answer] = []
@@ -70,6 +70,11 @@ class BatchRun:
         """The result, and whether it is final: no budget or interrupt has shaped it."""
         with self.threads.managed():
             return self._run()
+
+    def _before_evaluating(self) -> bool:
+        """Whether to stop. One step can outlast a change in the machine's load."""
+        self.threads.adjust()
+        return self.clock.search_must_stop()
 
     def _run(self) -> tuple[Result, bool]:
         snapshot = self.handle and self.handle.snapshot
@@ -107,7 +112,6 @@ class BatchRun:
             self.cut_short |= stopped or index != step
             if stopped:
                 break
-            self.threads.adjust()
             state, log = stage.step(self.states[at], index)
             label, step = stage.label(index), index + 1
             self.recorder.add(label, log | {"evaluations": self.evaluator.counts.sum(0)})

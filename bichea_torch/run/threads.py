@@ -4,6 +4,7 @@ Its threads wait for each other after every operation. On small tensors that gai
 beside one other busy process it makes a run several times slower.
 """
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,35 +22,38 @@ LARGEST_KEPT = 2**25 - 2**16
 
 
 class Threads:
-    def __init__(self, model: Model, seeds: int) -> None:
-        self.allowed = torch.get_num_threads()
+    def __init__(self, model: Model, seeds: int, steady: bool) -> None:
+        """A `steady` run keeps its first choice: a compiled graph is for one number of threads."""
+        self.allowed, self.period = torch.get_num_threads(), math.inf if steady else PERIOD
         is_heavy = max(model.leader.seconds, model.follower.seconds) > LEAST_SECONDS
         pays = model.device.type == "cpu" and (is_heavy or seeds * model.width >= LEAST_NUMBERS)
         # A function of one point may be a program of its own, which knows what it needs.
-        self.adapts, self.is_ours = pays and self.allowed > 1, model.vectorized
+        self.is_ours = model.vectorized and self.allowed > 1
+        self.adapts = pays and self.is_ours
         self.looked, self.others = time.monotonic(), _seconds_of_others()
 
     @contextmanager
     def managed(self) -> Iterator[None]:
         torch.empty(LARGEST_KEPT, dtype=torch.uint8, device="cpu")
-        if not self.is_ours or self.allowed == 1:
+        if not self.is_ours:
             yield
             return
         torch.set_num_threads(1)
         try:
             if self.adapts:
                 time.sleep(FIRST_LOOK)
-                self.adjust(0)
+                self._take_idle_cores()
             yield
         finally:
             torch.set_num_threads(self.allowed)
 
-    def adjust(self, period: float = PERIOD) -> None:
-        """To the cores that other processes have left idle since the last look."""
-        now = time.monotonic()
-        if not (self.adapts and self.is_ours) or now - self.looked < period:
-            return
-        others = _seconds_of_others()
+    def adjust(self) -> None:
+        if self.adapts and time.monotonic() - self.looked > self.period:
+            self._take_idle_cores()
+
+    def _take_idle_cores(self) -> None:
+        """Those that other processes have left idle since the last look."""
+        now, others = time.monotonic(), _seconds_of_others()
         idle = (psutil.cpu_count() or 1) - (others - self.others) / (now - self.looked)
         torch.set_num_threads(max(1, min(self.allowed, int(idle + 0.4))))
         self.looked, self.others = now, others
