@@ -58,12 +58,17 @@ def errors_at(result: Result, optimum: float, budgets: Tensor) -> Tensor:
 def error_curves(title: str, runs: Labelled, optimum: float) -> Figure:
     figure, budgets = Figure(figsize=(8, 5), layout="constrained"), _budgets([runs], False)
     axes = figure.subplots()
-    for at, (label, result) in enumerate(runs):
-        errors = errors_at(result, optimum, budgets).clamp_min(SMALLEST_ERROR)
-        (low, median, high), colour = quartiles(errors).numpy(), COLOURS[at % len(COLOURS)]
+    errors = [errors_at(result, optimum, budgets) for _, result in runs]
+    known = torch.cat(errors).isfinite()
+    top = max(10, 2 * float(torch.cat(errors).masked_fill(~known, 0).max()))
+    for at, ((label, _), own) in enumerate(zip(runs, errors, strict=True)):
+        # With no answer yet, a curve lies above the figure, so that its first one shows as a drop.
+        low, median, high = quartiles(own.clamp(SMALLEST_ERROR, 10 * top)).numpy()
+        colour = COLOURS[at % len(COLOURS)]
         axes.fill_between(budgets, low, high, color=colour, alpha=0.25, linewidth=0)
         axes.plot(budgets, median, color=colour, label=_plain(label))
-    axes.set(xlim=budgets[[0, -1]].tolist(), ylim=(SMALLEST_ERROR / 4, max(10, axes.dataLim.y1)))
+    first = budgets[known.any(0).int().argmax()]
+    axes.set(xlim=(float(first / 2), float(budgets[-1])), ylim=(SMALLEST_ERROR / 4, top))
     axes.set(xscale="log", yscale="log", xlabel="evaluations at both levels", ylabel="error")
     axes.set_title(f"{one_line(title)}: median and quartiles", parse_math=False)
     axes.grid(alpha=0.2)

@@ -61,6 +61,8 @@ class TensorBoardWriter:
     def __init__(self, folder: Path, problem: Record, labels: list[str]) -> None:
         self.folder, self.problem, self.labels = folder, problem, labels
         self.last_step, self.failed = 0, False
+        self.absent = ["error", "best_error"] * (problem.known_F is None)
+        self.absent += ["bound"] * ("exact" not in labels)
         self.file = f"{EVENTS}.{time.time_ns()}.bichea"
 
     def add(self, block: Block) -> None:
@@ -110,7 +112,7 @@ class TensorBoardWriter:
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 is_again = any(path.parent.glob(f"{EVENTS}.*"))
-                layout = [Event(wall_time=now, summary=_layout(self.problem.known_F is not None))]
+                layout = [Event(wall_time=now, summary=_layout(self.absent))]
                 events = [
                     Event(wall_time=now, file_version="brain.Event:2"),
                     # A viewer drops an earlier call's steps at this, but hangs on a deleted file.
@@ -137,12 +139,12 @@ def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
     return summary
 
 
-def _layout(with_error: bool) -> Summary:
+def _layout(absent: list[str]) -> Summary:
     """For the Custom Scalars tab: each median inside its quartile band."""
     layout = layout_pb2.Layout()
     for title, names in CHARTS.items():
         category = layout.category.add(title=title)
-        for name in (name for name in names if with_error or "error" not in name):
+        for name in (name for name in names if name not in absent):
             if name != "bound":  # which shares the chart of the value that it closes on
                 series = category.chart.add(title=name).margin.series
             series.add(value=f"{name}/median", lower=f"{name}/q25", upper=f"{name}/q75")
