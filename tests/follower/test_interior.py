@@ -224,3 +224,18 @@ def test_a_cap_holds_for_every_seed():
 def test_a_method_that_does_not_suit_is_warned_of():
     with pytest.warns(UserWarning, match="autograd works here"):
         bt.solve(bt.get_problem("SMD1-40+40"), 1, method="nested", max_evaluations=500)
+
+
+@pytest.mark.parametrize("kind", ["kink", "limit"])
+def test_a_warm_start_lets_go_of_what_no_longer_holds_it(kind):
+    def f(x, y):
+        return squares(y - x) / 2 + (y.abs() if kind == "kink" else y).sum(-1)
+
+    follower = bt.Level(f, [(-3, 3)] * 32, ge=(lambda x, y: y) if kind == "limit" else None)
+    solver = solver_of(bt.Problem(bt.Level(lambda x, y: y.mean(-1), [(0, 2)]), follower))
+    held, _ = response(solver, tensor([0.999]))
+    warm = Start(held.y, None, held.multipliers, tensor([0]))
+    found, slope = solver.differentiate(
+        torch.tensor([0]), tensor([[1.001]]), warm, lambda _, own: own[:, 0]
+    )
+    assert [found.F.item(), slope.item()] == pytest.approx([0.001, 1], rel=1e-3)

@@ -60,6 +60,8 @@ class Descent:
         self.reduced, self.box, self.huge = reduced, reduced.box, reduced.model.precision.huge
         self.equality = reduced.model.leader.equality
         self.region = Region.of(self.box.low, self.box.high, reduced.model.precision)
+        # In resolutions of F. Where y leaves a kink of f, it is right only to the root of its gap.
+        self.least_gain = 30 if reduced.follower.task.structure.kinks else 0.1
 
     def begin(
         self,
@@ -101,9 +103,8 @@ class Descent:
         at, memory, moved = self._line_search(seed_index, descents.at, descents.memory)
         residual = at.lagrangian.residual(at.values, self.equality)
         cost = (at.lagrangian.penalties * residual**2).sum(1)
-        ftol = (self.reduced.resolution(seed_index, at.candidate.F) / 10).maximum(
-            LOOSE_SHARE * cost
-        )
+        ftol = self.least_gain * self.reduced.resolution(seed_index, at.candidate.F)
+        ftol = ftol.maximum(LOOSE_SHARE * cost)
         scale = scale_of(at.candidate.F, self.reduced.spread(seed_index))
         ftol = ftol.maximum(SMOOTHED_SHARE * descents.smoothing * scale)
         stalls = (descents.stalls + 1) * (descents.at.merit - at.merit <= ftol)

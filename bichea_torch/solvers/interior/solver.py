@@ -23,6 +23,7 @@ FREE_ITERATIONS = 6  # in which the barrier may also rise, since the start was n
 BACKTRACKS, SHORT_STEPS, NEAR_STEPS = 8, 5, 6
 # In units of f's scale over the box, so that directions in which nothing changes stay bounded.
 PROXIMITY = 1e-8
+SLOPE_EXCESS = 1e-4  # beyond ±1, which rounding may cause in the slope of a kink
 
 
 class Factor(Protocol):
@@ -209,6 +210,9 @@ class InteriorPoint:
         left = (slacks * prices * self.limited).sum(1) + conditions.kinks * at.barrier
         least = gap.maximum(self.least_gap * scale)
         is_met = (violations(there.values[:, 1:], equality) <= conditions.tolerance).all(1)
+        # A limit or a kink that should let go is stiff, so only its multiplier shows the error.
+        slopes = _slopes(at.slopes, here, there, length)
+        is_met &= (dual > 0.99) & (slopes.abs() < 1 + SLOPE_EXCESS).all(1)
         finished = (at.barrier * self.count < 1.5 * least) & (left < 2 * least) & is_met
         finished &= decrement < (1e-5 * gap).maximum(self.least_gap * scale)
         # Among ties, the last digits never settle.
@@ -228,7 +232,7 @@ class InteriorPoint:
         short_steps = (at.short_steps + 1) * (length < 1e-4)
         broken = ~(there.values[:, 0] < conditions.precision.huge)
         following = Iterate(
-            at.row, y, multipliers, slacks, prices, _slopes(at.slopes, here, there, length),
+            at.row, y, multipliers, slacks, prices, slopes.clamp(-1, 1),
             torch.where(finished, at.barrier, wanted.maximum(least / self.count)), scale,
             damping, short_steps, near_steps, finished & ~broken,
         )  # fmt: skip
@@ -293,4 +297,4 @@ def _slopes(slopes: Tensor, here: Values, there: Values, length: Tensor) -> Tens
         here.arguments / here.roots,
         (there.arguments - here.arguments) / length[:, None],
     )
-    return (exact + (1 - slopes * exact) * change / here.roots).clamp(-1, 1)
+    return exact + (1 - slopes * exact) * change / here.roots
