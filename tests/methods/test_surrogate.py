@@ -167,3 +167,14 @@ def test_an_error_counts_only_once_it_lasts():
         replace(result, history=Record(curves)), 2, torch.tensor([5, 10, 25, 40, 1e9]).double()
     )
     assert errors[0].tolist() == pytest.approx([torch.inf, 3.5, 0.5, 0.25, 0], abs=1e-7)
+
+
+def test_continuous_variables_suit_the_whole_numbers_beside_them():
+    leader = bt.Level(
+        lambda x, y: (x[0] - 2.3) ** 2 + (y[0] - 1) ** 2 + (x[1] - 0.4) ** 2,
+        [(0, 5), (0, 1)],
+        integer=[True, False],
+    )
+    follower = bt.Level(lambda x, y: np.cosh(y[0] - x[0] * x[1]), [(-4, 6)])
+    result = bt.solve(bt.Problem(leader, follower, vectorized=False), 4, max_evaluations=600)
+    assert result.F.tolist() == pytest.approx([0.098] * 4, abs=1e-6)

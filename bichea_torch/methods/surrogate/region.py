@@ -15,6 +15,7 @@ from .subproblem import best_in_region
 
 # Shares of each variable's extent. A wide stencil sees the trend of a rugged leader.
 FIRST_RADIUS, FIRST_SPACING = 0.3, 0.1
+WHOLE_STEP_RADIUS = 0.2  # above it, an integer may move by 1 however narrow its range
 ROUGHEST = 0.1  # a Newton step of the follower's so short may be its last
 PENALTY = 10  # times F's spread, for a violation of a constraint's typical size
 FRUGAL = Effort(iterations=30, fallback=False)
@@ -68,7 +69,8 @@ class TrustRegion:
     def step(self, seed_index: Tensor, at: Region, streams: Streams) -> Region:
         reduced, box = self.reduced, self.box
         at, lengths = self._measured(seed_index, at), extent(box, at.centre.x)
-        reach = (at.radius[:, None] * lengths).maximum(1.0 * box.integer)
+        reach, is_wide = at.radius[:, None] * lengths, at.radius[:, None] > WHOLE_STEP_RADIUS
+        reach = torch.where(box.integer, reach.floor().maximum(1.0 * is_wide), reach)
         here, there = best_in_region(reduced, seed_index, at.leader, at.follower, reach, streams)
         x = box.clip(there.x)
         length = ((x - at.centre.x).abs() / lengths).amax(1)
@@ -105,6 +107,8 @@ class TrustRegion:
             ratio > 0.7, at.radius.maximum(3 * length), at.radius.minimum(2 * length)
         )
         radius = torch.where(accepted & (ratio > 0.1), radius, length / 3).clamp_max(1)
+        leapt = ((x != at.centre.x) & self.box.integer).any(1)
+        radius = torch.where(leapt & ~accepted, radius.clamp_max(WHOLE_STEP_RADIUS), radius)
         spacing = at.spacing.minimum(length / 5).clamp_min(self.finest / 10)
         before, at = at, replace(at, radius=radius, spacing=spacing)
         if len(rows := indices(accepted)):

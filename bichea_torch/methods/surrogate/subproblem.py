@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from ...core.rows import indices
 from ...core.streams import Streams
@@ -22,6 +23,7 @@ from ..reduced import Candidate, ReducedProblem
 from .models import Quadratics
 
 STARTS, ITERATIONS = 3, 5  # descents beside the one from the centre, and the steps of each
+DOUBTFUL = 3
 
 
 class _Models(Evaluator):
@@ -66,9 +68,41 @@ def best_in_region(
     streams: Streams,
 ) -> tuple[Candidate, Candidate]:
     """What the models say of their centre, and of their best point."""
+    box, x = true.box, leader.centre[:, : true.model.nx]
+    low, high = (x - reach).maximum(box.low), (x + reach).minimum(box.high)
+    here, there = _solved(true, seed_index, leader, follower, low, high, streams)
+    if not box.has_integers:
+        return here, there
+    # The other variables must suit whole numbers, so the models are solved again for some.
+    wholes = torch.cat([x[:, None], _roundings(box, there.x)], 1)
+    least, most = (torch.where(box.integer, wholes, own[:, None]) for own in (low, high))
+    rows = torch.arange(len(x), device=x.device).repeat_interleave(wholes.shape[1])
+    own = seed_index[rows], leader.rows(rows), follower.rows(rows)
+    options = _solved(true, *own, least.flatten(0, 1), most.flatten(0, 1), streams.rows(rows))[1]
+    return here, options.unflatten(len(x), -1).best()
+
+
+def _roundings(box: Box, x: Tensor) -> Tensor:
+    """[B, K, nx]: the nearest, and those that round one doubtful variable the other way."""
+    nearest = box.clip(x)
+    doubtful = (x - nearest).abs().argsort(dim=1, descending=True, stable=True)
+    doubtful = one_hot(doubtful[:, : min(DOUBTFUL, len(box.discrete))], box.size)
+    others = nearest[:, None] + doubtful * (x - nearest).sign()[:, None]
+    return torch.cat([nearest[:, None], others], 1)
+
+
+def _solved(
+    true: ReducedProblem,
+    seed_index: Tensor,
+    leader: Quadratics,
+    follower: Quadratics,
+    low: Tensor,
+    high: Tensor,
+    streams: Streams,
+) -> tuple[Candidate, Candidate]:
+    """The same between limits [B, nx], within which every variable is continuous."""
     task, memory = true.follower.task, true.follower.memory
     x, y = leader.centre.split([true.model.nx, true.model.ny], 1)
-    low, high = (x - reach).maximum(true.box.low), (x + reach).minimum(true.box.high)
     spreads = memory.spreads.rows(seed_index)
     # The models' noise hides ties, so a little of F stands in for the stance.
     weight = true.model.precision.regularization * spreads.f / spreads.F
@@ -83,7 +117,7 @@ def best_in_region(
     solver.learn(spreads=spreads)
     reduced, every = ReducedProblem(solver), solver.task.seed_index
     centre = reduced.evaluate(
-        every, ((x - low) / (high - low)).nan_to_num(0)[:, None], Start(y[:, None])
+        every, ((x - low) / (high - low)).nan_to_num(0, 0, 0)[:, None], Start(y[:, None])
     )
     starts = centre.join(new_starts(reduced, every, centre, STARTS, 0, streams))
     seeds = every.repeat_interleave(1 + STARTS)
