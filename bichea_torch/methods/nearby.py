@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.rows import indices
+from ..core.rows import indices, take
 from ..core.streams import Streams
 from ..follower.base import TRIAL
 from ..follower.check import clear_margin
@@ -15,6 +15,7 @@ from .reduced import Candidate, ReducedProblem
 RADII = (3e-3, 1e-4)  # of the box
 MOST_AXES, AXES_WITH_GRADIENTS, OBLIQUE = 12, 2, 2
 NEWTON_STEPS = 3
+LENGTHS = (2, 4, 8, 16, 32, 64)  # of a step that has gained
 
 
 def better_nearby(
@@ -31,23 +32,78 @@ def better_nearby(
     """
     box, follower = reduced.box, reduced.follower
     by_gradient = not follower.task.structure.gradient_obstacle
-    x = _polls(box, at.x, AXES_WITH_GRADIENTS if by_gradient else MOST_AXES, streams)
+    axes = min(box.size, AXES_WITH_GRADIENTS if by_gradient else MOST_AXES)
+    x = _polls(box, at.x, axes, streams)
     if effort < 0.5:  # the first radius, along the axes alone
-        x = x.unflatten(1, (2, -1))[:, :, : min(box.size, MOST_AXES)].flatten(1, 2)
+        x = x.unflatten(1, (2, -1))[:, :, :axes].flatten(1, 2)
     found = reduced.evaluate(seed_index, x, at[:, None][:, [0] * x.shape[1]].start, TRIAL)
+    level = F.minimum(at.F) - clear_margin(follower, seed_index, F)
+    found = found.join(_along_kink(reduced, seed_index, at, found, at.F - level, axes))
     if by_gradient and follower.uses_autograd:
         descent = Descent(reduced)
         ended = descent.step(seed_index, descent.begin(seed_index, at)).at.candidate
         found = found.join(ended[:, None])
     elif reduced.model.leader.constraints and 0 < len(box.continuous) <= 4 * MOST_AXES:
         found = found.join(descend(reduced, seed_index, at, NEWTON_STEPS)[0][:, None])
-    level = F.minimum(at.F) - clear_margin(follower, seed_index, F)
     top = found.best()
     # The leader selects the follower's errors, so a gain counts only after an audit.
+    streams = streams.at("audit")
     if len(rows := indices(top.feasible & (level > top.F))):
-        own = seed_index[rows], top.rows(rows), streams.at("audit").rows(rows)
-        top = top.put(rows, reduced.audit(*own, effort=4))
-    return top.feasible & (level > top.F) & ~reduced.evaluator.refused[seed_index], top
+        top = top.put(rows, reduced.audit(seed_index[rows], top.rows(rows), streams.rows(rows), 4))
+    is_better = top.feasible & (level > top.F) & ~reduced.evaluator.refused[seed_index]
+    if len(rows := indices(is_better)):
+        near = top.rows(rows)
+        far = _further(reduced, seed_index[rows], at.x[rows], near)
+        far = reduced.audit(seed_index[rows], far, streams.rows(rows), 1)
+        top = top.put(rows, far.where(far.beats(near), near))
+    return is_better, top
+
+
+def _further(reduced: ReducedProblem, seed_index: Tensor, x: Tensor, near: Candidate) -> Candidate:
+    """The best point on the ray from x through a better neighbour, for the search to go on from."""
+    lengths = x.new_tensor(LENGTHS)[:, None]
+    ray = reduced.box.clip(x[:, None] + lengths * (near.x - x)[:, None])
+    found = reduced.evaluate(seed_index, ray, near[:, None][:, [0] * len(LENGTHS)].start, TRIAL)
+    return near[:, None].join(found).best()
+
+
+def _along_kink(
+    reduced: ReducedProblem,
+    seed_index: Tensor,
+    at: Candidate,
+    polls: Candidate,  # [B, K]: in each half, the first ones lie along the axes
+    margin: Tensor,
+    axes: int,
+) -> Candidate:
+    """[B, K']: polls in the valley of a kink, out of which every axis leads uphill.
+
+    The bend of F along an axis shows how steeply that crosses the kink. Two axes, each divided by
+    its bend, then cross it alike, and their sum or their difference stays in it.
+    """
+    ahead, behind = (polls[:, begin : begin + axes] for begin in (0, polls.F.shape[1] // 2))
+    steps, slope = ahead.x - at.x[:, None], (ahead.F - behind.F) / 2
+    bend = (ahead.F + behind.F) / 2 - at.F[:, None]
+    is_even = reduced.box.distance(behind.x + steps, at.x[:, None]) < RADII[-1]
+    bend = bend * (
+        is_even & ahead.feasible & behind.feasible & (steps * ~reduced.box.integer).any(2)
+    )
+    sharpest = bend.argmax(1, keepdim=True)
+    share = (bend / take(bend, sharpest)).nan_to_num(0).clamp(0, 1)
+    crossing = share[..., None] * take(steps, sharpest)
+    moves = torch.cat([steps - crossing, steps + crossing], 1)
+    across = share * take(slope, sharpest)
+    slopes = torch.cat([slope - across, slope + across], 1)
+    wanted = (slopes.abs() > margin[:, None]) & (share > 0).repeat(1, 2)
+    wanted &= (torch.arange(axes, device=bend.device) != sharpest).repeat(1, 2)
+    found = at[:, None][:, [0] * 2 * axes].flatten()
+    if len(rows := indices(wanted.flatten())):
+        own = found.rows(rows)[:, None]
+        x = own.x - (slopes.sign()[..., None] * moves).flatten(0, 1)[rows, None]
+        tried = reduced.evaluate(
+            seed_index[rows // (2 * axes)], reduced.box.clip(x), own.start, TRIAL
+        )
+        found = found.put(rows, tried[:, 0])
+    return found.unflatten(len(seed_index), -1)
 
 
 def _polls(box: Box, x: Tensor, most_axes: int, streams: Streams) -> Tensor:

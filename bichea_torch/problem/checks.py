@@ -11,6 +11,7 @@ from .constants import Constants
 from .functions import BATCH_CURE, UserFunction, as_columns
 
 REPEATED = 2  # the points that are evaluated again, as a batch of their own
+PRINTED_DIGITS = 7
 
 
 class Trial(NamedTuple):
@@ -55,6 +56,8 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
     values = as_columns(blocks, x).detach()
     function.width = values.shape[1]
     floats = [x.dtype, *(block.dtype for block in blocks if block.is_floating_point())]
+    if not function.vectorized and _are_printed(values, torch.cat([x, y], 1)):
+        floats.append(torch.float32)
     eps = max(torch.finfo(dtype).eps for dtype in floats)
 
     few = _repeated(len(x))
@@ -90,6 +93,23 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
             f"batch, as a sum over the whole batch does. {BATCH_CURE}"
         )
     return Trial(values, eps, allows_inference_mode, min(durations))
+
+
+def _are_printed(values: Tensor, points: Tensor) -> bool:
+    """Whether values [P, m] have so few digits as a simulator's that were read from its text.
+
+    Steps and integers give short values too, but those repeat, or are shorter still.
+    """
+
+    def is_short(value: float) -> bool:
+        return value in (round(value, PRINTED_DIGITS), float(f"{value:.{PRINTED_DIGITS}e}"))
+
+    def is_printed(column: list[float]) -> bool:
+        varied = {value for value in column if value != float(f"{value:.4g}") and value % 1}
+        return len(varied) > max(2, len(column) / 2) and all(map(is_short, varied))
+
+    has_integers = (points == points.round()).all(0).any()
+    return not has_integers and any(map(is_printed, values.nan_to_num(0, 0, 0).t().tolist()))
 
 
 def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:

@@ -178,3 +178,22 @@ def test_continuous_variables_suit_the_whole_numbers_beside_them():
     follower = bt.Level(lambda x, y: np.cosh(y[0] - x[0] * x[1]), [(-4, 6)])
     result = bt.solve(bt.Problem(leader, follower, vectorized=False), 4, max_evaluations=600)
     assert result.F.tolist() == pytest.approx([0.098] * 4, abs=1e-6)
+
+
+@pytest.mark.parametrize("form", ["%.6f", "%g"])
+def test_a_simulator_that_prints_its_values(form):
+    problem = simple(
+        lambda x, y: float(form % ((x[0] - 3) ** 2 + (y[0] - 1) ** 2)),
+        lambda x, y: float(form % np.cosh(y[0] - x[0])),
+        vectorized=False,
+    )
+    assert_solved(bt.solve(problem, 3, max_evaluations=1500), 2, 1e-3)
+
+
+def test_steps_and_prices_are_not_taken_for_rounding():
+    problem = simple(
+        lambda x, y: 12.5 * np.floor(7 * x[0]) + 12345,
+        lambda x, y: 0.25 * np.floor(9 * y[0]),
+        vectorized=False,
+    )
+    assert bt.solve(problem, 1, max_evaluations=100).settings["tol"] == 1e-6

@@ -133,3 +133,14 @@ def test_a_run_with_no_time_at_all_says_so(method, monkeypatch):
     result = bt.solve(simple(), 2, method=method, timeout=1e-3)
     assert result.status == ["budget"] * 2 and result.follower_gap.isnan().all()
     assert result.F.tolist() == leader(result.x, result.y).tolist()
+
+
+@pytest.mark.parametrize("slant", [1, -0.3, 5])
+def test_a_better_x_is_found_in_the_valley_of_a_kink(slant):
+    def F(x, y):
+        return 50 * (first(y) - slant * x[..., 1]).abs() + (x[..., 1] - 0.5) ** 2
+
+    follower = bt.Level(lambda x, y: (first(y) - first(x)).cosh(), [(-4, 4)])
+    problem = bt.Problem(bt.Level(F, [(-3, 3)] * 2), follower)
+    found = reviewed(problem, [[0.0, 0.0], [slant / 2, 0.5]], [[0.0], [slant / 2]])
+    assert found.nearby_gain[0] > 0.1 and found.nearby_gain[1] == 0

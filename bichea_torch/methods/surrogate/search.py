@@ -28,7 +28,7 @@ OFFERS = 32  # from which the start furthest from all that is known is picked
 AUDIT_EFFORT, MOST_REFUTATIONS = 0.5, 8
 SCAN_POINTS = 40  # for each variable
 MOST_STEPS = 60  # of one descent
-CHECK_SHARE, LEAST_CHECK = 0.4, 0.1  # of the budget, and of the check's usual effort
+CHECK_SHARE, LEAST_CHECK = 0.2, 0.1  # of the budget, and of the check's usual effort
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         self.response_cost = 12 * model.ny + 12
         full = (40 + 3 * model.nx) * self.response_cost
         self.check_effort = max(LEAST_CHECK, min(1, CHECK_SHARE * task.caps.least / full))
-        self.check_cost = (3 + 1.5 * model.nx) * self.response_cost + self.check_effort * full / 2
+        self.check_cost = (3 + 1.5 * model.nx) * self.response_cost + self.check_effort * full
 
     def bytes_per_seed(self) -> int:
         model, rows = self.model, 4 * (2 * self.model.nx + 4)
