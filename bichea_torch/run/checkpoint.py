@@ -207,6 +207,10 @@ def _problem_identity(plan: Plan) -> dict[str, torch.Tensor]:
 def _other_settings(stored: dict[str, Any], plan: Plan, seeds: list[int]) -> str | None:
     # A setting that is newer than the file had its default there.
     stored = describe(type(plan.method)()) | stored
+    # Its release may not have seen that the functions round, which widens the tolerances.
+    precision = plan.model.precision
+    stored["tol"] = max(stored["tol"], precision.least_tol)
+    stored["feasibility_tol"] = max(stored["feasibility_tol"], precision.least_feasibility_tol)
     for name, now in _identity(plan, seeds)["settings"].items():
         if (then := stored.get(name)) != now:
             return f"other settings: {name} was {then!r:.60}, and is {now!r:.60}"

@@ -1,5 +1,6 @@
 """What earlier releases stored opens and resumes. The samples are theirs: never rewrite one."""
 
+import math
 import shutil
 from dataclasses import fields
 
@@ -58,6 +59,15 @@ def test_a_pointwise_run_under_auto_goes_on(tmp_path):
         vectorized=False,
     )
     assert_solved(resume("v1_auto_pointwise", problem, 1, tmp_path)[0], 2)
+
+
+def test_a_run_on_printed_values_goes_on_with_the_tolerances_that_they_need(tmp_path):
+    problem = simple(
+        lambda x, y: round((x[0] - 3) ** 2 + (y[0] - 1) ** 2, 6),
+        lambda x, y: round(math.cosh(y[0] - x[0]), 6),
+        vectorized=False,
+    )
+    assert_solved(resume("v1_printed", problem, 1, tmp_path)[0], 2, 1e-3)
 
 
 def test_a_finished_run_is_not_run_again_and_under_auto_its_method_wins(tmp_path):
