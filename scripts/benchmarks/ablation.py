@@ -15,13 +15,12 @@ from bichea_torch.methods.evolution import generation, mates, population
 from bichea_torch.methods.nested import descent, exploration, restart, rounds, search, state
 from bichea_torch.solvers.program import Race
 from scripts.benchmarks import judging
-from scripts.benchmarks.borders import BORDERS
 from scripts.benchmarks.common import SMD, TP, header, load, row
 
 GROUPS = {
     "suites": [*TP, *SMD, "mirrlees"],
     "rotated": [f"rotated-SMD{number}" for number in (1, 2, 3, 5, 6, 7)],
-    "borders": list(BORDERS),
+    "borders": ["jump", "edge", "quartic", "plateau"],
     "rugged": ["rastrigin-5", "rastrigin-5-aligned", "ackley-5", "griewank-5", "steps-5"],
 }
 PATIENCE = 25  # seconds, for one problem

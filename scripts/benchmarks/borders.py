@@ -25,6 +25,16 @@ BORDERS = {
         lambda x, y: -y, [(0, 3)], lambda x, y: y, [(-2, 4)],
         -1, follower={"ge": lambda x, y: 1 - x * x - (y - 1) ** 2},
     ),
+    # As "jump", but F gives no hint of where that x is.
+    "hidden_jump": _problem(
+        lambda x, y: (y - 0.3) ** 2, [(0, 2)], lambda x, y: y * (x.cos() - x), [(-1, 1)],
+        0, leader={"ge": lambda x, y: [0.5 - y, 0.5 + y]},
+    ),
+    # As "edge", all along the line u + v = 1.
+    "long_edge": _problem(
+        lambda u, v, y: -y, [(0, 3)] * 2, lambda u, v, y: y, [(-2, 4)],
+        -1, follower={"ge": lambda u, v, y: 1 - (u + v) ** 2 - (y - 1) ** 2},
+    ),
     "quartic": _problem(
         lambda x, y: (x - 3) ** 2 + 4 * (y - 1) ** 2, [(0, 5)], lambda x, y: (y - x) ** 4, [(0, 5)],
         3.2,

@@ -107,7 +107,7 @@ def test_a_fit_far_below_the_objectives_range_is_not_taken_for_good():
     assert verdict.gap > 1e-6 * verdict.scale
 
 
-@pytest.mark.parametrize("name", ["jump", "edge", "quartic"])
+@pytest.mark.parametrize("name", ["jump", "hidden_jump", "edge", "quartic"])
 def test_optima_on_borders(name):
     problem = BORDERS[name]
     assert_solved(bt.solve(judging.anonymous(problem), 2), problem.known_optimum.F, 5e-5)
