@@ -90,7 +90,7 @@ class Rounds:
         if not len(rows):
             return at
         seed_index, own = seed_index[rows], at.rows(rows)
-        rugged = (own.arrivals < MANY_ARRIVALS) & ~self._is_dear(seed_index)
+        rugged = own.arrivals < torch.where(self._is_dear(seed_index), CONFIRMATIONS, MANY_ARRIVALS)
         restart, confirmed = restart_epoch(
             self.reduced,
             seed_index,
