@@ -193,7 +193,7 @@ def make_plan(request: Request) -> Plan:
         )
     if request.method != "auto" and (advice := spec_of(method).unsuited(model, structure)):
         warnings.warn(
-            f"method={spec_of(method).name!r} {advice} Consider method='auto'.", stacklevel=5
+            f"method={spec_of(method).name!r} {advice} Consider method='auto'.", stacklevel=4
         )
     if model.solver:  # a mistake in it shows now, and not after a search that does without it
         model.solver(model.trial_x if model.vectorized else model.trial_x[:1])
