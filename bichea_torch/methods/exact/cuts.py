@@ -73,7 +73,7 @@ class Cuts:
         ends = np.where(self.of_x > 0, low, np.where(self.of_x < 0, high, 0))
         least = (self.of_x * ends).sum(1)
         can = self.linked & (least <= below + 1e-9) & (least < limit)
-        linear = sparse.block_diag([-self.of_x[can], -self.cost[None]], format="csr")
+        linear = sparse.block_diag([-self.of_x[can], sparse.coo_array(-self.cost[None])], "csr")
         return Quadratics.of(np.r_[below[can], self.cost @ y], linear)
 
     def _interdictions(self) -> Array | None:
