@@ -15,7 +15,7 @@ from .duals import reading_duals
 from .functions import user_functions
 from .level import LevelModel
 from .model import Model
-from .players import MANY, Followers
+from .players import Followers
 from .solver import UserSolver
 
 NEAR_POINTS = 5
@@ -59,5 +59,5 @@ def build_model(
     model = Model(leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y)
     if not isinstance(follower, Followers):
         return model
-    model = replace(model, check_cost=cost + points * (1 + (len(levels) >= MANY)))
+    model = replace(model, check_cost=cost + points * (1 + follower.are_many))
     return replace(model, players=follower.players(model), is_game=follower.interact)

@@ -64,7 +64,12 @@ class Followers(LevelModel):
         self.interact = any(
             _sees_others(*own, x, y) for own in zip(members, self.parts, strict=True)
         )
-        self.wide_terms = 0 if len(members) >= MANY and self._only_slice(x, y) else len(members)
+        self.wide_terms = 0 if self.are_many and self._only_slice(x, y) else len(members)
+
+    @property
+    def are_many(self) -> bool:
+        """Enough for `Sliced` to pay. Trying it takes one more call at the trial points."""
+        return len(self.members) >= MANY
 
     def _only_slice(self, x: Tensor, y: Tensor) -> bool:
         """Whether no function needs more of y than `Sliced` serves from its split."""
@@ -73,7 +78,7 @@ class Followers(LevelModel):
         return torch.allclose(values, self.trial_values.abs(), equal_nan=True)
 
     def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
-        is_wide = y.requires_grad and len(self.members) >= MANY
+        is_wide = y.requires_grad and self.are_many
         return super().blocks(x, Sliced.of(y, self.parts) if is_wide else y)
 
     def _total(self, x: Tensor, y: Tensor) -> Tensor:

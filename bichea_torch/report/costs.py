@@ -59,8 +59,9 @@ def error_curves(title: str, runs: Labelled, optimum: float) -> Figure:
     figure, budgets = Figure(figsize=(8, 5), layout="constrained"), _budgets([runs], False)
     axes = figure.subplots()
     errors = [errors_at(result, optimum, budgets) for _, result in runs]
-    known = torch.cat(errors).isfinite()
-    top = max(10, 2 * float(torch.cat(errors).masked_fill(~known, 0).max()))
+    every = torch.cat(errors)
+    known = every.isfinite()
+    top = max(10, 2 * float(every.masked_fill(~known, 0).max()))
     for at, ((label, _), own) in enumerate(zip(runs, errors, strict=True)):
         # With no answer yet, a curve lies above the figure, so that its first one shows as a drop.
         low, median, high = quartiles(own.clamp(SMALLEST_ERROR, 10 * top)).numpy()

@@ -29,6 +29,7 @@ def headline(result: ResultData) -> str:
 def facts(result: ResultData) -> Iterator[tuple[str, str]]:
     """The summary's lines, each with its label."""
     best = result.best
+    agreement = agreeing(result) if best.success else 0
     evaluations = (result.leader_evaluations + result.follower_evaluations).median()
     yield "best", f"F = {number(best.F)}, f = {number(best.f)} (seed {best.seeds}, {best.status})"
     yield "x", vector(best.x)
@@ -38,7 +39,7 @@ def facts(result: ResultData) -> Iterator[tuple[str, str]]:
     if best.bound.isfinite():
         yield "bound", number(best.bound)
     if best.success:
-        yield "agreement", f"{agreeing(result)} of {len(result.status)} seeds reach the best F"
+        yield "agreement", f"{agreement} of {len(result.status)} seeds reach the best F"
         optima = distinct_optima(result)
         for row, *others in optima[:SHOWN_OPTIMA] if len(optima) > 1 else []:
             values = f"F = {number(result.F[row])}, f = {number(result.f[row])}"
@@ -50,7 +51,7 @@ def facts(result: ResultData) -> Iterator[tuple[str, str]]:
     yield "status", best.message
     if best.proof != "global":
         yield "not proved", UNPROVED[best.proof]
-    if step := next_step(result, agreeing(result)):
+    if step := next_step(result, agreement):
         yield "next", step
 
 

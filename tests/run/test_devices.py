@@ -29,7 +29,8 @@ def test_a_second_device_gives_what_the_cpu_gives(names):
     for name, own in found.items():
         assert own["F"] == pytest.approx(own["on the CPU"], abs=1e-6, nan_ok=True), name
         assert own["same status"] and own["device"] == "sim:0", name
-        assert own["operations"] < 180_000 and own["waits"] < own["operations"] / 12, (name, own)
+        most = 180_000 if name == "stored sectors" else 150_000  # which is a whole solve of TP6
+        assert own["operations"] < most and own["waits"] < own["operations"] / 12, (name, own)
         assert own["uploads"] < 600, (name, own)
 
 

@@ -81,7 +81,8 @@ class Ties:
         slid = used & ends.finished & (distance > solver.precision.step / 10)
         if not len(rows := indices(slid.flatten())):
             return [ends]
-        seed_index, x = seed_index[rows // used.shape[1]], x[rows // used.shape[1], None]
+        owner = rows // used.shape[1]
+        seed_index, x = seed_index[owner], x[owner, None]
         end, way = flat.rows(rows), 2 * (aims - ends.y).flatten(0, 1)[rows]
         # A short way back may be the one that leads off a smooth tie, so it gets no margin.
         margin = solver.tie_margin(seed_index, end.f) / 2 * (distance.flatten()[rows] > SLIDE)
@@ -94,7 +95,7 @@ class Ties:
             values, level = at(some, shares)[1], (end.f + margin)[some, None]
             return (values[..., 0] <= level) & (solver.feasibility.total(values) == 0)
 
-        some = indices(rows >= 0)
+        some = torch.arange(len(rows), device=rows.device)
         if not len(some := some[ties(some, torch.full_like(way[:, :1], 0.05))[:, 0]]):
             return [ends]
         edge, own = last_holding(partial(ties, some), end.f[some], rounds=6), end.rows(some)

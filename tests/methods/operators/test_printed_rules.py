@@ -20,7 +20,7 @@ def test_unlike_mates_step_back_until_they_keep_their_constraints():
     scorer, pool = members_at([[0, 0], [1, 0], [8, 0]], le=lambda x, y: first(x) - 1.5)
     uniform, half = tensor([[[0, 0]] * 3]), tensor([[0.5] * 3])
     for steps, found in ((3, True), (2, False)):
-        walk = walker(torch.tensor([0]), steps, scorer.keeps_constraints, looks=())
+        walk = walker(torch.tensor([0]), steps, scorer.keeps_constraints, (), scorer.model.width)
         children = marry_as_printed(pool, uniform, half, half > 0, walk)
         assert children.present[0, :2].tolist() == [found, True]
         assert children.members.point[0, 1, 0] == 4  # from 8, halfway to the mate at 0

@@ -152,7 +152,7 @@ Walker = Callable[[Walks], Arrivals]
 
 
 def walker(
-    seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...], width: int = 1
+    seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...], width: int
 ) -> Walker:
     def walk_by_seed(walks: Walks) -> Arrivals:
         shape = walks.active.shape
