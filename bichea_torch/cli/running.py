@@ -144,8 +144,7 @@ def _save(result: Result, path: Path) -> bool:
 def _solved(result: Result) -> bool:
     if result.settings.get("refine", True):
         return bool(result.success.any())
-    feasible = result.violation <= result.settings["feasibility_tol"]
-    return "unverified" in result.status or bool(feasible.any())
+    return "unverified" in result.status or bool(result.feasible.any())
 
 
 def _print_table(results: list[Result]) -> None:

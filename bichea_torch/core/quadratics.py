@@ -138,6 +138,22 @@ class Quadratics:
         )
 
 
+def least_size(coefficients: Array) -> float:
+    """The smallest that is more than the rounding of the largest; 1 if all are zero."""
+    sizes = abs(coefficients)
+    real = sizes[sizes > 1e-15 * sizes.max(initial=0)]
+    return float(real.min()) if len(real) else 1.0
+
+
+def cost_unit(costs: Array, most: float) -> float:
+    """The unit in which a solver's tolerances still tell the small costs apart.
+
+    The largest cost is at `most` so many of them.
+    """
+    largest = float(abs(costs).max(initial=0)) or 1.0
+    return float(np.clip(100 * least_size(costs), largest / most, largest))
+
+
 def components(pattern: Any) -> Array:
     """[n]: a block for each column of a sparse [k, n], such that no row spans two."""
     from scipy.sparse.csgraph import connected_components

@@ -7,7 +7,7 @@ pays for its evaluations, and only that seed's memory shapes its answer.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import IntEnum
+from enum import IntFlag
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -90,12 +90,15 @@ class Response(Solution):
         return Solution(*(getattr(self, name) for name in Solution.__dataclass_fields__))
 
 
-class Evidence(IntEnum):
+class Evidence(IntFlag):
     """What stands behind a certificate."""
 
     SEARCHED = 0  # global searches found nothing better, and blind ones came back to that value
     INCONCLUSIVE = 1  # blind ones did not
     PROVED = 2  # by duality, by branch and bound, or by enumeration
+    TIES_PROVED = 4  # and so is the stance's choice among all that ties with it
+    TIES_FAILED = 8  # the program over its ties has no optimum, or its solver found none
+    UNRESOLVED = 16  # the coefficients span too many decades for a proof
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,9 @@ class Certificate(Rows):
     chosen: Response  # the stance's choice among its ties
     multipliers: Tensor  # of the given y
     evidence: Tensor
+
+    def shows(self, evidence: Evidence) -> Tensor:
+        return self.evidence & int(evidence) > 0
 
 
 @dataclass(frozen=True)
@@ -128,7 +134,6 @@ class FollowerSolver(ABC, Generic[M]):
     uses_autograd = False
     accuracy: Tensor | None = None  # [S]: a Newton step this short may end a seed's search
     smooths = False  # its derivatives can be those of a response with the kinks rounded off
-    ties_are_exact = False  # the stance is met over all ties, and not only those that were found
 
     def __init__(self, task: Task) -> None:
         self.task, self.evaluator, self.model = task, task.evaluator, task.model

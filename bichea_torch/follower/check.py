@@ -25,7 +25,7 @@ POOL, BORROWED = 64, 3  # seeds whose responses are on offer, and how many of th
 class Verdict(Rows):
     F: Tensor
     f: Tensor
-    leader_violation: Tensor  # the largest, bounds and integers included
+    leader_violation: Tensor  # the largest, in the user's units; bounds and integers included
     follower_violation: Tensor
     leader_feasible: Tensor  # each constraint is judged in its own units
     follower_feasible: Tensor
@@ -36,6 +36,9 @@ class Verdict(Rows):
     against_stance: Tensor  # y ties with a response that the stance clearly prefers
     multipliers: Tensor  # of the given y
     proved: Tensor  # the gap is a proof
+    ties_proved: Tensor  # these three are as in `Evidence`
+    ties_failed: Tensor
+    unresolved: Tensor
     unbounded: Tensor  # the follower's objective falls without end
     conclusive: Tensor  # the search was not cut short, and its evidence is good
 
@@ -73,6 +76,9 @@ def _by_players(task: Task, x: Tensor, y: Tensor, effort: float, joint: Verdict)
         for name in ("gap", "scale", "f", "proved", "conclusive", "unbounded")
     )
     excess = (gaps - 16 * model.precision.eps * values.abs()).relu() / scales
+    # Each follower's values are in its own unit, and the verdict's in that of their sum.
+    weights = values.new_tensor([own.weight for own in model.players])
+    gaps, scales, values = gaps / weights, scales / weights, values / weights
     gap, better = gaps.amax(1), torch.cat([own.response for own in verdicts], 1)
     return replace(
         joint,
@@ -111,9 +117,12 @@ def _as_one(task: Task, x: Tensor, y: Tensor, effort: float) -> Checked:
         response=select(against, chosen.y, select(given_is_best, y, best.y)),
         against_stance=against,
         multipliers=certificate.multipliers,
-        proved=(certificate.evidence == Evidence.PROVED) & ~cut,
+        proved=certificate.shows(Evidence.PROVED) & ~cut,
+        ties_proved=certificate.shows(Evidence.TIES_PROVED),
+        ties_failed=certificate.shows(Evidence.TIES_FAILED),
+        unresolved=certificate.shows(Evidence.UNRESOLVED),
         unbounded=best.status == Status.UNBOUNDED,
-        conclusive=(certificate.evidence != Evidence.INCONCLUSIVE) & ~cut,
+        conclusive=~certificate.shows(Evidence.INCONCLUSIVE) & ~cut,
     )
     return Checked(verdict, chosen, solver)
 
@@ -172,7 +181,7 @@ def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) 
         other.finished
         & (other.f + margin < found.f)
         & (not solver.model.is_game)
-        & (own.evidence != Evidence.PROVED)
+        & ~own.shows(Evidence.PROVED)
     )
     return replace(own, best=other.where(better, found))
 
@@ -186,15 +195,18 @@ def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
         model.precision.huge,
     )
     objectives, worst, met = [], [], []
-    for level, evaluate, outside in (
-        (model.leader, partial(evaluator.leader, multipliers=multipliers[:, None]), x - inside[0]),
-        (model.follower, evaluator.follower, y - inside[1]),
+    of_leader = partial(evaluator.leader, multipliers=multipliers[:, None])
+    for level, evaluate, outside, units in (
+        (model.leader, of_leader, x - inside[0], model.units.x),
+        (model.follower, evaluator.follower, y - inside[1], model.units.y),
     ):
         values = evaluate(seed_index, inside[0][:, None], inside[1][:, None])[:, 0]
         broken = values[:, 0] >= huge
-        violation = torch.cat([level.violations(values[:, 1:]), outside.abs()], 1).amax(1) + 0.0
+        missed = level.stated_violations(values[:, 1:]), outside.abs() * units
+        violation = torch.cat(missed, 1).amax(1) + 0.0
+        is_infinite = (values[:, 1:].abs() >= huge) & (missed[0] > 0)
         objectives.append(torch.where(broken, torch.nan, values[:, 0]))
-        worst.append(torch.where(broken | (violation >= huge), torch.inf, violation))
+        worst.append(torch.where(broken | is_infinite.any(1), torch.inf, violation))
         allowed = Feasibility(level, task.feasibility_tol, model.precision).allowed
         holds = (level.violations(values[:, 1:]) <= allowed).all(1)
         met.append(holds & (outside.abs().amax(1) <= task.feasibility_tol) & ~broken)
@@ -213,5 +225,5 @@ def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
         y,
         seed_index < 0,
         unknown,
-        *[seed_index < 0] * 3,
+        *[seed_index < 0] * 6,
     )

@@ -1,10 +1,15 @@
 """What method="auto" runs, and why."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..follower.choice import searches_exactly
+from ..problem.bounds import read_bounds
+from ..problem.caps import Caps
+from ..problem.definition import Problem
 from ..problem.model import Model
+from ..problem.structure import LARGE as LARGE_SIZE
 from ..problem.structure import Structure
 from ..problem.task import Task
 from .bichea.exact import ExactSectors
@@ -22,7 +27,9 @@ LARGE = Bichea(population=5, generations=60, directions=2, local_search="exact",
 BRIEF = replace(LARGE, population=6, generations=8, patience=3)
 # Beyond this many variables, branch and bound on products of variables seldom ends.
 MOST_NONCONVEX = 60
+PROVED_AFTER = SMALL, BRIEF
 FRUGAL = Surrogate()
+FEW_PER_VARIABLE = 5000  # evaluations; with fewer, only the surrogate may end
 KINDS = {"LP": "an LP", "QP": "a convex QP", "MILP": "a MILP"}
 
 
@@ -32,11 +39,16 @@ class Choice(NamedTuple):
     proves: bool = False  # the exact method follows
 
 
-def why_frugal(vectorized: bool, max_evaluations: object, timeout: float | None) -> str:
+def why_frugal(problem: Problem, max_evaluations: Any, timeout: float | None) -> str:
     """Why evaluations seem to be dear, if they do. That is settled before any is made."""
-    if isinstance(max_evaluations, tuple):
-        return "each level has a cap on its evaluations"
-    if not vectorized and (max_evaluations or timeout):
+    followers = problem.follower if isinstance(problem.follower, Sequence) else [problem.follower]
+    nx, *parts = (len(read_bounds(own.bounds, None).low) for own in (problem.leader, *followers))
+    is_tight = Caps.of(max_evaluations).least < FEW_PER_VARIABLE * (nx + sum(parts))
+    # The surrogate's models grow with the square of the size.
+    fits = max(nx, sum(parts)) <= LARGE_SIZE
+    if isinstance(max_evaluations, tuple) and is_tight and fits:
+        return "a level has a small cap on its evaluations"
+    if not problem.vectorized and (is_tight or timeout):
         return "the functions take one point at a time, and there is a budget"
     return ""
 
@@ -65,6 +77,10 @@ def choose(model: Model, structure: Structure, pessimistic: bool) -> Choice:
         f"{reason}, and the exact method follows",
         True,
     )
+
+
+def can_prove(model: Model, structure: Structure) -> bool:
+    return not _hindrance(model, structure)
 
 
 def with_proof(task: Task, stages: list[Stage[Any]]) -> list[Stage[Any]]:

@@ -27,6 +27,7 @@ class MethodSpec(NamedTuple):
     module: str
     needs_gradients: bool = False
     frugal: bool = False  # it is for costly functions, so the checks before it are brief
+    compiles: bool = False
 
     def stages(self, task: "Task", settings: Settings) -> "list[Stage[Any]]":
         return import_module(self.module, __package__).stages(task, settings)
@@ -41,7 +42,7 @@ class MethodSpec(NamedTuple):
 METHODS = {
     spec.name: spec
     for spec in (
-        MethodSpec("bichea", Bichea, ".bichea.stages"),
+        MethodSpec("bichea", Bichea, ".bichea.stages", compiles=True),
         MethodSpec("nested", Nested, ".nested.search"),
         MethodSpec("gradient", Gradient, ".gradient.search", needs_gradients=True),
         MethodSpec("exact", Exact, ".exact.search"),

@@ -18,6 +18,10 @@ class Settings:
         """Check a field, and store it as a plain Python value."""
         object.__setattr__(self, name, check(name, getattr(self, name), *limits, **options))
 
+    def _idle(self) -> list[str]:
+        """A warning for the settings that others keep from acting."""
+        return []
+
     def _identity(self) -> dict[str, Any]:
         """Plain values that tell these settings from any others."""
         return describe(self)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -56,12 +57,23 @@ class Answer(Rows):
         return other.where(precedes(*keys), self)
 
 
+class Ended(Enum):
+    """How the exact method has ended."""
+
+    NOT_RUN = auto()
+    FINISHED = auto()  # more work would not change its bound
+    STOPPED = auto()  # by the clock or an interrupt
+    WORK = auto()  # by its limit on work
+    FAILED = auto()  # by numerical trouble, or with a bound that a point has refuted
+
+
 class Bound(NamedTuple):
     """What a method has proved."""
 
     value: float  # no F is lower
     borrowed: Tensor  # [S]: the seed's answer is the exact method's, and not its own
     unbounded: bool = False  # F falls without end
+    ended: Ended = Ended.NOT_RUN
 
 
 class Allowance(NamedTuple):
@@ -151,7 +163,7 @@ class Stage(ABC, Generic[State]):
 
 def progress(reduced: ReducedProblem, best: Candidate, members: Candidate, gap: Tensor) -> Log:
     """The usual curves of a search on the reduced problem."""
-    violation = reduced.model.leader.violations(best.response.G).sum(1)
+    violation = reduced.model.leader.stated_violations(best.response.G).sum(1)
     return {
         "F": torch.where(best.feasible, best.F, torch.nan),
         "f": torch.where(best.feasible, best.f, torch.nan),

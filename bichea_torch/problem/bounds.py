@@ -26,6 +26,28 @@ class Bounds(NamedTuple):
         low = np.where(self.open_low, FURTHER * self.low, self.low)
         return self._replace(low=low, high=np.where(self.open_high, FURTHER * self.high, self.high))
 
+    def in_units(self, units: NDArray[np.float64]) -> "Bounds":
+        """For the variables over their units. An open end gets its stand-in anew."""
+        low, high = _with_stand_ins(
+            self.low / units, self.high / units, self.open_low, self.open_high
+        )
+        return self._replace(low=low, high=high)
+
+    def part(self, variables: slice) -> "Bounds":
+        parts: list[Any] = [own[variables] for own in self]
+        return Bounds(*parts)
+
+    def times(self, units: NDArray[np.float64]) -> "Bounds":
+        return self._replace(low=self.low * units, high=self.high * units)
+
+    def holding(self, points: NDArray[np.float64]) -> "Bounds":
+        """With the open ends well beyond the points [K, n]."""
+        reach = 10 * np.abs(points).max(0)
+        return self._replace(
+            low=np.where(self.open_low, np.minimum(self.low, -reach), self.low),
+            high=np.where(self.open_high, np.maximum(self.high, reach), self.high),
+        )
+
     def join(self, other: "Bounds") -> "Bounds":
         joined: list[Any] = [np.concatenate(pair) for pair in zip(self, other, strict=True)]
         return Bounds(*joined)
@@ -39,15 +61,24 @@ def read_bounds(bounds: Any, integer: Any) -> Bounds:
     huge = (low >= OPEN) | (high <= -OPEN)  # such a variable is large, and not open
     open_low = np.isinf(low) | ((low <= -OPEN) & ~huge)
     open_high = np.isinf(high) | ((high >= OPEN) & ~huge)
-    finite_end = np.where(open_low, np.where(open_high, 0.0, high), low)
     with np.errstate(over="ignore"):
-        reach = np.maximum(REACH, 10 * np.abs(finite_end))
-        low, high = np.where(open_low, -reach, low), np.where(open_high, reach, high)
+        low, high = _with_stand_ins(low, high, open_low, open_high)
         _refuse(np.isinf(high - low), low, high, "the range overflows; None leaves an end open")
     whole = _integer_mask(integer, len(low))
     _refuse(whole & (np.ceil(low) > np.floor(high)), low, high, "no integer lies between them")
     low, high = np.where(whole, np.ceil(low), low), np.where(whole, np.floor(high), high)
     return Bounds(low, high, open_low, open_high, whole)
+
+
+def _with_stand_ins(
+    low: NDArray[np.float64],
+    high: NDArray[np.float64],
+    open_low: NDArray[np.bool_],
+    open_high: NDArray[np.bool_],
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    finite_end = np.where(open_low, np.where(open_high, 0.0, high), low)
+    reach = np.maximum(REACH, 10 * np.abs(finite_end))
+    return np.where(open_low, -reach, low), np.where(open_high, reach, high)
 
 
 def _pairs(bounds: Any) -> NDArray[np.float64]:

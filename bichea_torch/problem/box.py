@@ -79,8 +79,9 @@ class Box:
         return ((first - second).abs() / span).amax(-1)
 
     def at_open_end(self, points: Tensor) -> Tensor:
+        """Or beyond it, where only an outside solver goes."""
         near = 1e-3 * self.width
-        low, high = (points - self.low).abs() <= near, (points - self.high).abs() <= near
+        low, high = points <= self.low + near, points >= self.high - near
         return ((low & self.open_low) | (high & self.open_high)).any(-1)
 
 

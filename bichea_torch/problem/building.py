@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import reduce
 
 import torch
+from torch import Tensor
 
 from ..core.precision import Precision
 from ..core.streams import Streams
@@ -17,6 +18,7 @@ from .level import LevelModel
 from .model import Model
 from .players import Followers
 from .solver import UserSolver
+from .units import Units
 
 NEAR_POINTS = 5
 
@@ -24,16 +26,13 @@ NEAR_POINTS = 5
 def build_model(
     problem: Problem, device: torch.device, dtype: torch.dtype, frugal: bool = False
 ) -> Model:
-    """A `frugal` check tries the first few of the usual points."""
+    """In the user's own units. A `frugal` check tries the first few of the usual points."""
     vectorized, given = problem.vectorized, problem.follower
     levels = [given] if isinstance(given, Level) else given
     bounds = [read_bounds(own.bounds, own.integer) for own in (problem.leader, *levels)]
     x_box, y_box = (Box(own, device, dtype) for own in (bounds[0], reduce(Bounds.join, bounds[1:])))
-    points, streams = trial_size(x_box.size, y_box.size, frugal), Streams.of([0], device, dtype)
-    x, y = (
-        box.sample(streams.at(role).uniform(points, box.size)[0])
-        for role, box in (("leader", x_box), ("follower", y_box))
-    )
+    points = trial_size(x_box.size, y_box.size, frugal)
+    x, y = trial_points(x_box, y_box, points)
     solver, cost = None, trial_cost(points)
     if isinstance(given, Level):
         follower = LevelModel(given, user_functions(given, "follower", vectorized), y_box, x, y)
@@ -48,16 +47,36 @@ def build_model(
             own.function, y_box.size, follower.kinds, follower.dual_factors
         )
     leader, box = LevelModel(problem.leader, functions, x_box, x, y), x_box.join(y_box)
-    if box.has_open_ends and leader.constraints + follower.constraints:
-        # Far out, a constraint's values say nothing of the size at which it must hold.
-        near = box.drawn_in(torch.cat([x, y], 1)[:NEAR_POINTS]).split([x_box.size, y_box.size], 1)
-        with torch.no_grad():
-            for level in (leader, follower):
-                level.typical_values = level.raw(*(own.clone() for own in near))
-        cost += len(near[0])
     precision = Precision.of(max(leader.eps, follower.eps), dtype)
-    model = Model(leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y)
+    units = Units(x.new_ones(x_box.size), x.new_ones(y_box.size), leader.units, follower.units)
+    model = with_typical_values(
+        Model(
+            leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y, units
+        )
+    )
     if not isinstance(follower, Followers):
         return model
-    model = replace(model, check_cost=cost + points * (1 + follower.are_many))
+    model = replace(model, check_cost=model.check_cost + points * (1 + follower.are_many))
     return replace(model, players=follower.players(model), is_game=follower.interact)
+
+
+def trial_points(x_box: Box, y_box: Box, count: int) -> tuple[Tensor, Tensor]:
+    streams = Streams.of([0], x_box.low.device, x_box.low.dtype)
+    x, y = (
+        box.sample(streams.at(role).uniform(count, box.size)[0])
+        for role, box in (("leader", x_box), ("follower", y_box))
+    )
+    return x, y
+
+
+def with_typical_values(model: Model) -> Model:
+    """Far out, a constraint's values say nothing of the size at which it must hold."""
+    if not model.box.has_open_ends or not model.leader.constraints + model.follower.constraints:
+        return model
+    near = model.box.drawn_in(torch.cat([model.trial_x, model.trial_y], 1)[:NEAR_POINTS])
+    with torch.no_grad():
+        for level in (model.leader, model.follower):
+            level.typical_values = level.raw(
+                near[:, : model.nx].clone(), near[:, model.nx :].clone()
+            )
+    return replace(model, check_cost=model.check_cost + len(near))

@@ -71,8 +71,8 @@ class Evaluator:
     def objective(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """[T·R] at points inside the bounds, T for each of seed_index [R]; NaN after a stop.
 
-        With `constraints`, this is the form for fixed shapes. It never waits for the device, so
-        the caller must plan its work within the cap.
+        With `constraints`, this is the form for fixed shapes, in the user's units. It never waits
+        for the device, so the caller must plan its work within the cap.
         """
         if len(x) > self.chunk:
             parts = (t.chunk(2) for t in (seed_index.repeat(len(x) // len(seed_index)), x, y))

@@ -1,6 +1,8 @@
 """One level in the internal form: minimize, constraints ≥ 0, and non-finite values last."""
 
 from collections.abc import Callable
+from copy import copy
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,11 +18,17 @@ EQUALITY = KINDS.index("eq")
 
 
 class LevelModel:
-    """One level. Its values at a point are its objective, then its m constraints."""
+    """One level. Its values at a point are its objective, then its m constraints.
+
+    `raw` is in internal units. `blocks` and its two parts are in the user's, points and values.
+    """
 
     is_counted = True  # its functions are the user's
     wide_terms = 0  # of several followers: those whose gradient is as wide as all of y
     through: Callable[[Tensor, Tensor], Tensor] | None = None  # a journal of its evaluations
+    point_units: tuple[Tensor, Tensor] | None = None  # of x and y, unless all are 1
+    is_sized = False  # its units were chosen from the sizes of its terms
+    has_units = False  # for its values, other than 1
 
     def __init__(
         self, level: Level, functions: list[UserFunction], box: Box, x: Tensor, y: Tensor
@@ -39,12 +47,47 @@ class LevelModel:
         self.allows_inference_mode = all(trial.allows_inference_mode for trial in trials)
         self.trial_values = torch.cat([trial.values for trial in trials], 1)  # in the user's sign
         self.typical_values = self.trial_values
+        self.units = x.new_ones(1 + self.constraints)
+
+    def in_units(self, box: Box, x_units: Tensor, y_units: Tensor, units: Tensor) -> Self:
+        """A copy, with the box in those units."""
+        level = copy(self)
+        level.box, level.units, level.has_units = box, units, bool((units != 1).any())
+        if (x_units != 1).any() or (y_units != 1).any():
+            level.point_units = x_units, y_units
+        level.trial_values, level.typical_values = (
+            self.trial_values / units,
+            self.typical_values / units,
+        )
+        return level
+
+    def tried_at(self, x: Tensor, y: Tensor) -> Self:
+        """A copy, with the values at other trial points."""
+        level = copy(self)
+        with torch.no_grad():
+            level.trial_values = self.raw(x.clone(), y.clone()) * x.new_tensor(self.signs)
+        level.typical_values = level.trial_values
+        return level
+
+    @property
+    def signs(self) -> list[int]:
+        """Between the user's values and the internal ones."""
+        return [self.sign, *(-1 if KINDS[kind] == "le" else 1 for kind in self.kinds)]
+
+    def stated_points(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """In the user's units. The follower's multipliers may follow y."""
+        if self.point_units is None:
+            return x, y
+        return x * self.point_units[0], y * self.point_units[1][: y.shape[1]]
 
     def raw(self, x: Tensor, y: Tensor) -> Tensor:
         """[P, 1 + m] at x[P, nx], y[P, ny]."""
+        x, y = self.stated_points(x, y)
         if self.through is not None and not (x.requires_grad or y.requires_grad):
-            return self.through(x, y)
-        return as_columns(self.blocks(x, y), x)
+            values = self.through(x, y)
+        else:
+            values = as_columns(self.blocks(x, y), x)
+        return values / self.units if self.has_units else values
 
     def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
         """The same values as the functions give them, each [P] or [P, k], without a copy."""
@@ -77,11 +120,17 @@ class LevelModel:
         return values.clamp(-huge, huge)
 
     def duals(self, multipliers: Tensor) -> dict[str, Tensor]:
-        return as_duals(multipliers, self.kinds, self.dual_factors)._asdict()
+        stated = multipliers * self.units[0] / self.units[1:]
+        return as_duals(stated, self.kinds, self.dual_factors)._asdict()
 
     def violations(self, constraints: Tensor) -> Tensor:
         """By how much each of the constraints [..., m] fails."""
         return violations(constraints, self.equality)
+
+    def stated_violations(self, constraints: Tensor) -> Tensor:
+        """The same, in the user's units."""
+        missed = self.violations(constraints)
+        return missed * self.units[1:] if self.has_units else missed
 
 
 def violations(constraints: Tensor, equality: Tensor) -> Tensor:

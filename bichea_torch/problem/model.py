@@ -12,6 +12,7 @@ from ..core.precision import Precision
 from .box import Box
 from .level import LevelModel as LevelModel
 from .solver import UserSolver
+from .units import Units
 
 
 class Player(NamedTuple):
@@ -39,8 +40,24 @@ class Model:
     solver: UserSolver | None
     trial_x: Tensor  # at which the functions were checked
     trial_y: Tensor
+    units: Units
     players: tuple[Player, ...] = ()
     is_game: bool = False  # what one follower chooses matters to another
+    original: "Model | None" = None  # before it was scaled, if that has changed it
+    sizing_was_cut: bool = False  # a budget has had a say in its units
+
+    @property
+    def stated(self) -> "Model":
+        """As the user has stated it."""
+        return self.original or self
+
+    @property
+    def stated_box(self) -> Box:
+        """The searched box, in the user's units."""
+        if self.units.are_ones:
+            return self.box
+        bounds = self.box.bounds.times(self.units.variables.cpu().double().numpy())
+        return Box(bounds, self.device, self.dtype)
 
     @property
     def nx(self) -> int:
@@ -64,7 +81,9 @@ class Model:
         leader, follower = copy(self.leader), copy(self.follower)
         for level in (leader, follower):
             level.box = Box(level.box.bounds.reaching_further(), self.device, self.dtype)
-        solver = self.solver and UserSolver(self.solver.function, follower.box, self.vectorized)
+        solver = copy(self.solver)
+        if solver:
+            solver.box = follower.box
         box = leader.box.join(follower.box)
         players = tuple(own._replace(alone=own.alone.reaching_further()) for own in self.players)
         return replace(

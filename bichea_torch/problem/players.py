@@ -1,9 +1,9 @@
 """Several followers: together as one level, and each by itself."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from itertools import accumulate, pairwise
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from .functions import KINDS, UserFunction, as_columns, user_functions
 from .level import EQUALITY, LevelModel
 from .model import Model, Player
 from .slicing import Sliced
+from .units import Units
 
 COMPARABLE = 1e3  # objectives whose spreads differ by more are weighted, so that none is drowned
 MANY = 32
@@ -57,6 +58,7 @@ class Followers(LevelModel):
         self.trial_values = self.typical_values = as_columns(
             [objectives @ self.weights, *limits], x
         )
+        self.units = x.new_ones(1 + self.constraints)
         self.functions = [
             UserFunction(self._total, "The followers' objective", "objective", True, width=1),
             *(f for kind in KINDS for own in members for f in own.functions if f.kind == kind),
@@ -77,6 +79,11 @@ class Followers(LevelModel):
             values = self.raw(x.clone(), Sliced.of(y.clone(), self.parts, y.roll(1, 0))).abs()
         return torch.allclose(values, self.trial_values.abs(), equal_nan=True)
 
+    def tried_at(self, x: Tensor, y: Tensor) -> Self:
+        level = super().tried_at(x, y)
+        level.members = [member.tried_at(x, y) for member in self.members]
+        return level
+
     def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
         is_wide = y.requires_grad and self.are_many
         return super().blocks(x, Sliced.of(y, self.parts) if is_wide else y)
@@ -90,17 +97,26 @@ class Followers(LevelModel):
         given = LevelModel(nobody, user_functions(nobody, "leader", True), model.box, x, y)
         given.is_counted = False
         owners, players = torch.tensor(self.owners, device=x.device, dtype=torch.int64), []
-        for at, (level, part) in enumerate(zip(self.members, self.parts, strict=True)):
-            own, limits = copy(level), (owners == at).nonzero()[:, 0]
-            own.functions = [_of_own_part(function, model.nx, part) for function in level.functions]
+        units, bounds = model.units, self.box.bounds
+        for at, (member, part) in enumerate(zip(self.members, self.parts, strict=True)):
+            limits, weight = (owners == at).nonzero()[:, 0], float(self.weights[at])
+            box = Box(bounds.part(part), model.device, model.dtype)
+            shared = torch.cat([self.units[:1], self.units[1 + limits]])
+            # Alone, a follower that is small beside the others has its own unit.
+            own_units = torch.cat([shared[:1] / weight, shared[1:]])
+            own = member.in_units(box, units.variables, units.y[part], own_units)
+            own.is_sized = self.is_sized
+            own.functions = [_of_own_part(function, model.nx, part) for function in own.functions]
             own.typical_values = torch.cat(
                 [self.typical_values[:, :1], self.typical_values[:, 1 + limits]], 1
             )
             alone = replace(
-                model, leader=given, follower=own, box=model.box.join(own.box), check_cost=0,
-                trial_x=x, trial_y=y[:, part],
+                model, leader=given, follower=own, box=model.box.join(box), check_cost=0,
+                trial_x=x, trial_y=y[:, part], players=(), is_game=False, original=None,
+                units=Units(units.variables, units.y[part], given.units, own_units),
             )  # fmt: skip
-            players.append(Player(level, part, limits, float(self.weights[at]), alone))
+            level = member.in_units(box, units.x, units.y, shared)
+            players.append(Player(level, part, limits, weight, alone))
         return tuple(players)
 
 

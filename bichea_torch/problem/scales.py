@@ -14,6 +14,7 @@ from .model import LevelModel, Model
 
 SAMPLES = 12
 ROUNDING = 200  # in units of the last digit, which is all that a huge constraint can be met to
+MOST_ROUNDING = 1e-6  # in the constraint's own unit
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,10 @@ class Feasibility:
     def __init__(self, level: LevelModel, feasibility_tol: float, precision: Precision) -> None:
         self.level, self.huge = level, precision.huge
         self.sizes = constraint_sizes(level)
-        self.allowed = (
-            feasibility_tol * self.sizes.clamp_max(1) + ROUNDING * DOUBLE.eps * self.sizes
-        )
+        rounding = ROUNDING * DOUBLE.eps * self.sizes
+        if level.is_sized:  # a big-M's rounding must not excuse the other terms
+            rounding = rounding.clamp_max(MOST_ROUNDING)
+        self.allowed = feasibility_tol * self.sizes.clamp_max(1) + rounding
         # Slack leaks into F, times the multiplier, so the search allows only a tenth of it.
         self.tolerance = self.allowed / 10
 

@@ -20,10 +20,12 @@ class UserSolver:
 
     def __init__(self, function: Callable[[Any], Any], box: Box, vectorized: bool) -> None:
         self.function, self.box, self.vectorized = function, box, vectorized
+        self.x_units: Tensor | float = 1.0
+        self.y_units = torch.ones_like(box.low)
 
     def __call__(self, x: Tensor) -> Tensor:
         with torch.enable_grad():  # as in the user's own program
-            return self._solve(x)
+            return self._solve(x * self.x_units)
 
     def _solve(self, x: Tensor) -> Tensor:
         ny = self.box.size
@@ -36,6 +38,7 @@ class UserSolver:
                 [self._shaped(nothing if r is None else r, (ny,), "None") for r in returned]
             )
         y = y.to(x).masked_fill(y.isnan().any(1, keepdim=True).to(x.device), torch.nan)
+        y = y / self.y_units
         self._check_bounds(x, y)
         return self.box.clip(y)
 
@@ -65,12 +68,13 @@ class UserSolver:
         fractional = box.integer & ((y - y.round()).abs() > leeway)
         if (wrong := below | above | fractional).any():
             row, at = wrong.nonzero()[0].tolist()
-            low = -np.inf if box.open_low[at] else float(box.low[at])
-            high = np.inf if box.open_high[at] else float(box.high[at])
+            low, high, value = (
+                float(own[at] * self.y_units[at]) for own in (box.lowest, box.highest, y[row])
+            )
             fault = (
                 "no integer" if fractional[row, at] else f"outside its bounds ({low:g}, {high:g})"
             )
             raise ProblemError(
-                f"{LABEL} returned y[{at}] = {float(y[row, at]):.9g}, which is {fault}, at "
+                f"{LABEL} returned y[{at}] = {value:.9g}, which is {fault}, at "
                 f"x = {x[row].tolist()!s:.120}. Give the solver the follower's own bounds."
             )

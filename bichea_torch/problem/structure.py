@@ -1,6 +1,7 @@
 """What is known of a problem before any search, and decides which solvers suit it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from . import gradient_check
@@ -56,28 +57,33 @@ class Structure:
 
     @staticmethod
     def of(
-        model: Model, needs_gradients: bool = False, allowance: float = math.inf, whole: bool = True
+        model: Model,
+        needs_gradients: bool = False,
+        allowance: float = math.inf,
+        whole: bool = True,
+        must_stop: Callable[[], bool] = lambda: False,
     ) -> "Structure":
         """Reading the functions takes no more evaluations than the allowance."""
-        reading = read(model, allowance, whole)
+        reading = read(model, allowance, whole, must_stop)
         costs = [model.check_cost + own for own in reading.costs]
         large = max(model.nx * whole, model.ny) > LARGE
         found = Structure(large, model.ny > LARGE, reading, costs)
         left = allowance - sum(reading.costs) - 2 * gradient_check.COST
-        interior = found._suits_interior_point(model, left, whole)
+        interior = not must_stop() and found._suits_interior_point(model, left, whole)
         if whole and (large or needs_gradients or interior):
             found.leader_obstacle = found._examine(model, "leader", model.leader)
         if large or needs_gradients or interior or model.is_game:
             found.follower_obstacle = found._examine(model, "follower", model.follower)
         if interior and not found.follower_obstacle:
             found.costs[1] += blocks.POINTS * model.ny
-            own = blocks.find_blocks(model, found.kinks)
-            found.blocks = own if own.work <= MOST_WORK else None
+            own = blocks.find_blocks(model, found.kinks, must_stop)
+            found.blocks = own if own is not None and own.work <= MOST_WORK else None
         for player in model.players:
             found.players.append(
-                Structure.of(player.alone, False, left / len(model.players), False)
+                Structure.of(player.alone, False, left / len(model.players), False, must_stop)
             )
             found.costs[1] += found.players[-1].costs[1]
+        reading.was_cut |= must_stop()
         return found
 
     def _examine(self, model: Model, role: str, level: LevelModel) -> str | None:
@@ -102,7 +108,7 @@ class Structure:
             return False
         at = model.trial_x[:TRACED], model.trial_y[:TRACED]
         self.costs[1] += TRACED
-        if not stays_in_torch(level.blocks, *at):
+        if not stays_in_torch(level.blocks, *level.stated_points(*at)):
             return False
         self.costs[1] += surveys - TRACED
         try:

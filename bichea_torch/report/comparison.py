@@ -98,10 +98,8 @@ def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
 
 def _feasible(result: Result, field: str) -> Tensor:
     """A field's values, NaN for the seeds whose point is not feasible. Followers are summed."""
-    usable = torch.tensor([status != "infeasible" for status in result.status])
-    usable &= result.violation <= result.settings["feasibility_tol"]
     values = getattr(result, field).double()
-    return torch.where(usable, values.reshape(len(values), -1).sum(1), torch.nan)
+    return torch.where(result.feasible, values.reshape(len(values), -1).sum(1), torch.nan)
 
 
 def _median(values: Tensor) -> float:

@@ -37,19 +37,16 @@ def reference(runs: Labelled) -> float | None:
 def errors_at(result: Result, optimum: float, budgets: Tensor) -> Tensor:
     """[seeds, budgets]: the largest error from each budget on; infinite before there is one."""
     history, spent = result.history, result.leader_evaluations + result.follower_evaluations
-    allowed = max(result.settings["tol"], TOLERANCES[-1]) * result.f.abs().reshape(
-        len(spent), -1
-    ).amax(1).clamp_min(1)
-    is_true = result.success | (
-        (result.follower_gap <= allowed) & (result.violation <= result.settings["feasibility_tol"])
-    )
+    size = result.f.abs().reshape(len(spent), -1).amax(1).clamp_min(result.problem.get("unit_f", 1))
+    allowed = max(result.settings["tol"], TOLERANCES[-1]) * size
+    is_true = result.success | ((result.follower_gap <= allowed) & result.feasible)
     unknown = torch.full_like(result.F, torch.nan)
     F = torch.cat(
         [unknown[:, None], history.best_F, torch.where(is_true, result.F, unknown)[:, None]], 1
     )
-    errors = ((F.double() - optimum).abs() / max(1.0, abs(optimum))).nan_to_num(
-        torch.inf, torch.inf
-    )
+    errors = (
+        (F.double() - optimum).abs() / max(result.problem.get("unit_F", 1), abs(optimum))
+    ).nan_to_num(torch.inf, torch.inf)
     lasting = errors.flip(1).cummax(1).values.flip(1)
     evaluations = torch.cat([history.evaluations, spent[:, None]], 1).cummax(1).values.double()
     return lasting.gather(1, torch.searchsorted(evaluations, budgets.repeat(len(F), 1), right=True))

@@ -10,7 +10,8 @@ from .record import Record
 
 PER_SEED = (
     "seeds", "x", "y", "F", "f", "violation", "follower_gap", "status", "message",
-    "leader_evaluations", "follower_evaluations", "proof", "bound",
+    "leader_evaluations", "follower_evaluations", "proof", "bound", "cause", "feasible",
+    "borrowed",
 )  # fmt: skip
 
 CURVES = (
@@ -18,8 +19,14 @@ CURVES = (
     "evaluations",
 )  # fmt: skip
 STATUSES = ("converged", "unverified", "budget", "interrupted", "infeasible")
-# Ends the message of a seed whose answer is not its own, and so is no evidence of agreement.
-BORROWED = " This point is the exact method's; the seed's own was worse."
+# For a result that a program builds with no causes.
+USUAL_CAUSES = dict(
+    zip(
+        STATUSES,
+        ("checked", "unconfirmed", "iterations", "interrupted", "leader_constraints"),
+        strict=True,
+    )
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,8 +56,18 @@ class ResultData:
     duals: Record = field(default_factory=lambda: Record({}))
     proof: list[str] = field(default_factory=list)
     bound: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
+    cause: list[str] = field(default_factory=list)
+    feasible: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
+    borrowed: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
 
     def __post_init__(self) -> None:
+        if not self.cause:
+            object.__setattr__(self, "cause", [USUAL_CAUSES[own] for own in self.status])
+        if not len(self.feasible):
+            holds = self.violation <= self.settings["feasibility_tol"]
+            object.__setattr__(self, "feasible", self.success | holds)
+        if not len(self.borrowed):
+            object.__setattr__(self, "borrowed", torch.zeros_like(self.feasible))
         if not self.proof:
             object.__setattr__(self, "proof", ["none"] * len(self.F))
         if not len(self.bound):
@@ -68,9 +85,10 @@ class ResultData:
     def best(self) -> Record:
         """The best seed's row: successful ones first, then feasible ones, then by F."""
         sign = -1 if self.problem.maximize_F else 1
-        excess = torch.where(self.violation <= self.settings["feasibility_tol"], 0, self.violation)
+        excess = torch.where(self.feasible, 0, self.violation)
         keys = zip(
-            [(status != "converged", status == "infeasible") for status in self.status],
+            (~self.success).tolist(),
+            (~self.feasible).tolist(),
             excess.nan_to_num(torch.inf).tolist(),
             (sign * self.F).nan_to_num(torch.inf).tolist(),
             range(len(self.status)),

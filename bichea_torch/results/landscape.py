@@ -18,6 +18,7 @@ from ..problem.building import build_model
 from ..problem.definition import Problem
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
+from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
 from .data import ResultData
@@ -30,13 +31,13 @@ GREY = "0.75"
 
 def landscape(result: ResultData, problem: Problem, points: int | None, figure: Figure) -> Figure:
     device = result.device if torch.cuda.is_available() else "cpu"
-    model = build_model(problem, torch.device(device), result.x.dtype)
+    model = scaled(build_model(problem, torch.device(device), result.x.dtype))
     if (model.nx, model.ny) != (result.problem.nx, result.problem.ny):
         raise ProblemError(
             f"This problem has {model.nx}+{model.ny} variables, but the result is of one with "
             f"{result.problem.nx}+{result.problem.ny}."
         )
-    box = model.leader.box
+    box = model.stated.leader.box
     free = (box.width > 0).nonzero()[:, 0].tolist()
     if len(free) not in POINTS:
         raise ProblemError(f"A landscape needs one or two leader variables; there are {len(free)}.")
@@ -46,11 +47,11 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
             "evaluations. If your functions can afford that, say how many points: points=20."
         )
     count = check_count("points", POINTS[len(free)] if points is None else points, 2, MOST_POINTS)
-    ticks = [_ticks(box, at, result.x[:, at].to(box.low), count) for at in free]
+    ticks = [_ticks(box, at, result.x[:, at].to(box.low), model.units.x[at], count) for at in free]
     x = box.low.repeat(*map(len, ticks), 1)
     x[..., free] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
-    found = _responses(result, model, x.flatten(0, -2)).unflatten(*x.shape[:-1])
-    F = torch.where(found.answered, model.leader.sign * found.F, torch.nan)
+    found = _responses(result, model, x.flatten(0, -2) / model.units.x).unflatten(*x.shape[:-1])
+    F = torch.where(found.answered, model.leader.sign * model.units.leader[0] * found.F, torch.nan)
     figure.set_layout_engine("constrained")
     axes = figure.subplots()
     draw = _curve if len(free) == 1 else _map
@@ -71,11 +72,11 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
     return figure
 
 
-def _ticks(box: Box, at: int, answers: Tensor, count: int) -> Tensor:
+def _ticks(box: Box, at: int, answers: Tensor, unit: Tensor, count: int) -> Tensor:
     """At an open end, the range is a little wider than the answers."""
-    margin = answers.abs().amax().clamp_min(1) * 2
-    low = (answers.amin() - margin).maximum(box.low[at]) if box.open_low[at] else box.low[at]
-    high = (answers.amax() + margin).minimum(box.high[at]) if box.open_high[at] else box.high[at]
+    margin = 2 * answers.abs().amax().maximum(unit)
+    low = answers.amin() - margin if box.open_low[at] else box.low[at]
+    high = answers.amax() + margin if box.open_high[at] else box.high[at]
     ticks = low.lerp(high, torch.linspace(0, 1, count, dtype=low.dtype, device=low.device))
     return ticks.round().unique() if box.integer[at] else ticks
 

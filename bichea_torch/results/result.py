@@ -36,7 +36,10 @@ class Result(ResultData):
         F: The leader's objective at x and y, `[seeds]`.
         f: The follower's objective, `[seeds]`. With several followers, a column for each.
         status: For each seed "converged", "unverified", "budget", "interrupted" or "infeasible".
-        message: For each seed, a sentence that gives the cause of its status.
+        cause: For each seed, a short code for why it has that status, as "timeout".
+        message: For each seed, that cause in words, with its figures.
+        feasible: Whether the final check found all constraints met, `[seeds]`.
+        borrowed: Whether the point is the exact method's, and not the seed's own, `[seeds]`.
         violation: The largest constraint violation over both levels, `[seeds]`.
         follower_gap: How much better the follower could do at this x, by a fresh search. NaN if
             no feasible response was found, or the search was cut short.

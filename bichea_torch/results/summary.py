@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.rows import indices
 from .advice import UNPROVED, next_step
-from .data import BORROWED, ResultData
+from .data import ResultData
 
 SHOWN_VARIABLES, SHOWN_OPTIMA = 6, 5
 
@@ -77,14 +77,15 @@ def vector(values: Tensor) -> str:
 
 def agreeing(result: ResultData) -> int:
     """The successful seeds that have found the best F by themselves."""
-    own = torch.tensor([BORROWED not in message for message in result.message], device="cpu")
-    return int((result.success & own & _same_value(result, result.best.F)).sum())
+    return int((result.success & ~result.borrowed & _same_value(result, result.best.F)).sum())
 
 
 def _same_value(result: ResultData, F: Tensor) -> Tensor:
     """As for the follower gap, neither an offset nor tiny units widen the tolerance."""
     size = abs(float(F))
-    scale = min(max(1.0, size), result.problem.get("spread_F") or math.inf)
+    scale = min(
+        max(result.problem.get("unit_F", 1.0), size), result.problem.get("spread_F") or math.inf
+    )
     tolerance = (
         max(result.settings["tol"], 1e-6) * scale + 16 * torch.finfo(result.F.dtype).eps * size
     )
@@ -95,7 +96,7 @@ def distinct_optima(result: ResultData) -> list[list[int]]:
     """The rows of the successful seeds, grouped by F and x, best first."""
     left, groups = result.success, []
     cost = -result.F if result.problem.maximize_F else result.F
-    size = result.x.abs().amax(0).clamp_min(1)
+    size = result.x.abs().amax(0).clamp_min(result.problem.get("unit_x", 1.0))
     while left.any():
         row = int(indices(left)[cost[left].argmin()])
         nearby = ((result.x - result.x[row]).abs() <= 0.02 * size).all(1)

@@ -11,6 +11,7 @@ from .summary import facts, headline, number, vector
 SHOWN_SEEDS = 30
 SCALARS = (
     "violation", "follower_gap", "proof", "bound", "leader_evaluations", "follower_evaluations",
+    "cause", "feasible", "borrowed",
 )  # fmt: skip
 
 

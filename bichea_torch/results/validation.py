@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .causes import CAUSES
 from .data import CURVES, PER_SEED, STATUSES, ResultData
 
-TEXTS = ("status", "message", "proof")
+TEXTS = ("status", "message", "proof", "cause")
 PROBLEM = {
     "name": str | None,
     "nx": int,
@@ -29,6 +31,9 @@ def validate(result: ResultData) -> None:
             name, _are_texts(value, seeds) if name in TEXTS else _has_shape(value, seeds, *width)
         )
     _require("status", seeds > 0 and set(result.status) <= set(STATUSES))
+    _require("cause", set(result.cause) <= set(CAUSES))
+    for name in ("feasible", "borrowed"):
+        _require(name, getattr(result, name).dtype == torch.bool)
     _require("history", _are_texts(history["stage"], len(history["step"])))
     for name in CURVES:
         _require(f"history.{name}", _has_shape(history[name], seeds, len(history["step"])))

@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from ..core.errors import ProblemError
 from ..core.files import check_writable, write_atomically
+from ..methods import auto
 from ..methods.registry import METHODS
 from ..methods.settings import describe
 from ..results import result
@@ -122,8 +123,9 @@ class Checkpoint:
             begun = self.contents.snapshot or self.contents.finished
             if self.plan.request.method == "auto" and not begun:  # no method has a claim yet
                 stored["settings"] |= {"method": self.plan.name, **self.plan.method._identity()}
+                stored["proves"] = self.plan.proves
             if not difference:
-                self.plan = _with_stored_method(self.plan, stored["settings"])
+                self.plan = _with_stored_method(self.plan, stored["settings"], stored["proves"])
                 difference = _other_settings(stored["settings"], self.plan, seeds)
         except (*DAMAGE, OSError) as error:
             raise ProblemError(
@@ -168,7 +170,8 @@ def _spent(contents: Contents) -> int:
     return max(spent, default=0)
 
 
-def _with_stored_method(plan: Plan, stored: dict[str, Any]) -> Plan:
+def _with_stored_method(plan: Plan, stored: dict[str, Any], proves: bool | None) -> Plan:
+    """`proves` is None where the file does not say whether the exact method follows."""
     if plan.request.method != "auto":
         return plan
     kind = METHODS[stored["method"]].settings
@@ -176,9 +179,12 @@ def _with_stored_method(plan: Plan, stored: dict[str, Any]) -> Plan:
         method = kind(**{f.name: stored[f.name] for f in fields(kind) if f.name in stored})
     except ProblemError:  # a setting was a function, which only its user can give again
         return plan
-    if method == plan.method:
+    if method == plan.method and proves in (None, plan.proves):
         return plan
-    kept = make_plan(replace(plan.request, method=method))
+    if proves is None:
+        proves = method in auto.PROVED_AFTER
+    with warnings.catch_warnings(action="ignore"):  # the user has not asked for this method
+        kept = make_plan(replace(plan.request, method=method, proves=proves))
     return replace(kept, reason=f"Chose {kept.name}: the checkpoint was begun with it.")
 
 
@@ -189,13 +195,14 @@ def _identity(plan: Plan, seeds: list[int]) -> dict[str, Any]:
     return {
         "settings": {"method": plan.name, "seeds": seeds, **settings},
         "problem": _problem_identity(plan),
+        "proves": plan.proves,
     }
 
 
 def _problem_identity(plan: Plan) -> dict[str, torch.Tensor]:
     """Functions are known by their values at the checked points."""
-    problem = {}
-    for role, level in (("leader", plan.model.leader), ("follower", plan.model.follower)):
+    problem, model = {}, plan.model.stated
+    for role, level in (("leader", model.leader), ("follower", model.follower)):
         limits = torch.from_numpy(np.stack(level.box.bounds).astype(np.float64))
         problem[f"{role}'s bounds"] = limits
         problem[f"{role}'s functions"] = level.trial_values.cpu()

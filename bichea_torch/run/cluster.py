@@ -205,7 +205,7 @@ def _run_batch(
     request: Request = cloudpickle.loads(payload)
     reporter = _Reporter(batch, name, wants_views)
     clock = Clock(request.timeout, reporter.must_stop)
-    plan = make_plan(request)
+    plan = make_plan(request, clock.search_must_stop)
     parts = plan.batches(seeds, sharers=sharers)
     runs = [
         BatchRun(plan, part, clock.share(len(parts) - at), reporter, None).run()

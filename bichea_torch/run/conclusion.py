@@ -6,24 +6,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..follower.choice import for_check
-from ..methods.stage import Answer, Bound, Log, Stage
+from ..methods.reduced import Standing
+from ..methods.stage import Answer, Bound, Ended, Log, Stage
 from ..problem.caps import Caps
 from ..problem.scales import scale_of
 from ..problem.structure import LARGE_EFFORT
+from ..results.causes import CAUSES
 from ..results.record import Record
 from .budget import Clock
 from .plan import Plan
-from .review import Review
-from .status import Judge
+from .review import Review, Reviewed
+from .status import Judge, cause_of_stop
 
 
 class Ending(NamedTuple):
     rows: Log
     duals: Log
-    status: list[str]
-    message: list[str]
-    proof: list[str]
+    texts: dict[str, list[str]]  # each seed's status, cause, message and proof
     checked: bool  # no budget or interrupt cut the check short
     last_step: Log | None  # for the history, if the check has sent a seed back to work
 
@@ -31,44 +30,55 @@ class Ending(NamedTuple):
 def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock: Clock) -> Ending:
     """Judge the answers of a run whose last stage is `stage`."""
     model, task, caps = plan.model, stage.task, stage.task.caps
-    structure, judge = plan.structure, Judge(plan, stage.caveat, clock)
-    stop = judge.cause_of_stop(task.evaluator.has_refused)
+    stop = cause_of_stop(plan, clock, task.evaluator.has_refused, bool(stage.caveat))
     own = task.of_seeds(task.seed_index)
     counts = own.evaluator.counts
-    if structure.large and not structure.follower_by_gradient and not task.budgeted:
+    if plan.structure.large and not plan.structure.follower_by_gradient and not task.budgeted:
         caps = Caps(int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size)
     # The user's own solver would only give the same y again.
-    resumes = stage.resumes and not stage.caveat and not model.solver
+    resumes = stage.resumes and not (stage.caveat or model.solver or bound.unbounded)
+    # By itself, the exact method has nothing but its tree, so a search must stand in for that.
+    distrusts = plan.name == "exact" and bound.ended == Ended.FAILED and not plan.structure.large
     review = Review(
-        clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort, stage.resumption
-    )
+        clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort, stage.resumption,
+        distrusts,
+    )  # fmt: skip
     found, checked = review.of(own, answer)
     answer, verdict = found.answer, found.verdict
-    is_true = verdict.proved & (verdict.gap == 0) & verdict.leader_feasible & ~verdict.unbounded
-    lowest, optimal = _bounded(plan, stage, verdict.F, is_true, bound.value)
+    allowed_gap = review.allowed_gap(own, verdict)
+    bound, lowest, optimal = _against_bound(plan, stage, found, verdict.gap <= allowed_gap, bound)
+    no = torch.zeros_like(optimal)
     columns = {
         **{name: value for name, value in verdict.named_tensors() if value.ndim == 1},
+        "follower_gap": verdict.gap,
+        "allowed_gap": allowed_gap * model.units.follower[0],
         "standing": answer.standing,
         "settled": answer.settled,
         "optimal": optimal,
         "bound": lowest,
         "borrowed": bound.borrowed & ~found.resumed,
-        "endless": torch.full_like(bound.borrowed, bound.unbounded),
-        "unchecked_ties": stage.follower.unchecked_ties()
-        if stage.follower
-        else task.seed_index < 0,
+        "unbounded_below": no | bound.unbounded,
+        "unchecked_ties": stage.follower.unchecked_ties() if stage.follower else no,
         "check_cut": found.cut,
-        "allowed_gap": review.allowed_gap(own, verdict),
+        "resumed": found.resumed,
         "nearby_gain": found.nearby_gain,
         "at_open_end": found.at_open_end,
         "reached_further": found.reached_further,
     }
-    listed: dict[str, list[Any]] = {name: value.tolist() for name, value in columns.items()}
-    check_stop = judge.cause_of_stop(True)
+    listed = {name: value.tolist() for name, value in model.units.stated(columns).items()}
     seeds = [
         Record(dict(zip(listed, row, strict=True))) for row in zip(*listed.values(), strict=True)
     ]
-    judged = [judge.status(seed, stop, check_stop) for seed in seeds]
+    judge = Judge(
+        plan, stage.caveat, bound, stop, cause_of_stop(plan, clock, True, bool(stage.caveat))
+    )
+    causes = [judge.cause(seed) for seed in seeds]
+    texts = {
+        "cause": causes,
+        "status": [CAUSES[cause].status for cause in causes],
+        "message": list(map(judge.message, seeds, causes)),
+        "proof": list(map(judge.proof, seeds, causes)),
+    }
     rows = {
         "x": answer.x,
         "y": answer.y,
@@ -76,41 +86,43 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
         "f": verdict.objectives if model.players else verdict.f,
         "violation": verdict.violation,
         "follower_gap": verdict.gap,
+        "feasible": no.new_tensor([judge.is_feasible(seed) for seed in seeds]),
+        "borrowed": columns["borrowed"],
         "bound": lowest,
         "leader_evaluations": counts[0],
         "follower_evaluations": counts[1],
     }
-    status, message = map(list, zip(*judged, strict=True))
     # Multipliers belong to a best response, and an integer follower has none.
     best = [judge.is_response(seed) and not model.follower.box.has_integers for seed in seeds]
-    known = torch.tensor(best, device=model.device)[:, None]
+    known = no.new_tensor(best)[:, None]
     duals = model.follower.duals(torch.where(known, verdict.multipliers, torch.nan))
-    proof = [judge.proof(*own) for own in zip(seeds, status, strict=True)]
     F, f = (torch.where(answer.standing == 0, own, torch.nan) for own in (verdict.F, verdict.f))
     step = {"F": F, "f": f, "best_F": F, "bound": lowest, "evaluations": counts.sum(0)}
-    return Ending(
-        rows, duals, status, message, proof, checked, step if found.resumed.any() else None
-    )
+    return Ending(rows, duals, texts, checked, step if found.resumed.any() else None)
 
 
-def _bounded(
-    plan: Plan, stage: Stage[Any], F: Tensor, feasible: Tensor, bound: float
-) -> tuple[Tensor, Tensor]:
-    """The bound for each seed, and which values F reach it.
+def _against_bound(
+    plan: Plan, stage: Stage[Any], found: Reviewed, is_best: Tensor, bound: Bound
+) -> tuple[Bound, Tensor, Tensor]:
+    """The bound that stands, its value for each seed, and which seeds reach it.
 
     The bound is the optimistic one. It holds for a pessimistic leader too, whose F reaches it only
     if the worst tie is certain.
     """
-    if bound == -math.inf or stage.follower is None:
-        return torch.full_like(F, torch.nan), F.isnan() & False
+    verdict, F = found.verdict, found.verdict.F
+    none = torch.full_like(F, torch.nan), torch.zeros_like(is_best)
+    if bound.value == -math.inf or stage.follower is None:
+        return bound, *none
     allowed = (
         plan.tol * scale_of(F, stage.follower.memory.spreads.F)
         + 16 * plan.model.precision.eps * F.abs()
     )
-    optimal = (F - bound).abs() <= allowed
-    certain = not stage.task.pessimistic or for_check(stage.task).ties_are_exact
-    # A feasible point below the bound would show that the proof was wrong.
-    lowest = torch.where(
-        feasible & (bound - F > allowed), torch.nan, bound + 0 * allowed.nan_to_num()
-    )
-    return torch.where(optimal, F.clamp_max(bound), lowest), optimal & certain
+    is_true = is_best & verdict.conclusive & verdict.leader_feasible & verdict.follower_feasible
+    is_true &= ~verdict.unbounded & (found.answer.standing == Standing.FEASIBLE)
+    if (
+        is_true & (bound.value - (F - found.nearby_gain) > allowed)
+    ).any():  # one such point refutes it for all
+        return bound._replace(value=-math.inf, ended=Ended.FAILED), *none
+    optimal = (F - bound.value).abs() <= allowed
+    lowest = torch.where(optimal, F.clamp_max(bound.value), torch.full_like(F, bound.value))
+    return bound, lowest, optimal & (verdict.ties_proved | (not stage.task.pessimistic))

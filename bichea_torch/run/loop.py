@@ -175,36 +175,58 @@ class BatchRun:
         point, self.unsaved = self.unsaved, None
         if not (self.handle and point):
             return
-        tensors: dict[str, Tensor] = {}
-        populations = []
+        units, populations = self.model.units, []
+        tensors = dict(units.named_tensors("units."))
         for at, (state, memory) in enumerate(zip(point.states, point.memories, strict=False)):
             tensors |= dict(state.named_tensors(f"{at}."))
             tensors |= dict(memory.named_tensors(f"follower{at}.") if memory else ())
             population = self.stages[at].population(state)
-            populations.append((population.x, population.y))
+            populations.append((population.x * units.x, population.y * units.y))
         blocks = self.recorder.first(point.logged)
         self.handle.keep(Snapshot(point.step, point.counts, populations, tensors, blocks))
 
     def _restore(self, snapshot: Snapshot) -> tuple[int, int]:
-        device, last = self.model.device, len(snapshot.points) - 1
-        tensors = {name: value.to(device) for name, value in snapshot.state.items()}
+        device, units, last = self.model.device, self.model.units, len(snapshot.points) - 1
         self.evaluator.counts.copy_(snapshot.counts)
         self.recorder.replay([Block(*block) for block in snapshot.blocks])
+        inner = self._inner_states(snapshot)
         for at, (x, y) in enumerate(snapshot.points):
             stage = self.stages[at]
-            if tensors:
-                state = stage.restored(tensors, f"{at}.")
-                if follower := stage.follower:
-                    follower.memory = follower.memory.from_named_tensors(tensors, f"follower{at}.")
+            if inner:
+                state, memory = inner[at]
+                if stage.follower:
+                    stage.follower.memory = memory
             else:
                 self._allow(self.stages[last])
                 step = snapshot.step if at == last else stage.steps
+                population = Points(x.to(device) / units.x, y.to(device) / units.y)
                 with self.model.mode(stage.uses_autograd):
-                    state = stage.resume(Points(x.to(device), y.to(device)), step)
+                    state = stage.resume(population, step)
                 self.cut_short |= self.evaluator.has_refused
             self.states.append(state)
             self.answers.append(stage.answer(state))
         return last, snapshot.step
+
+    def _inner_states(self, snapshot: Snapshot) -> list[tuple[Any, Any]]:
+        """Each stage's state and its follower's memory; none if they do not fit this run.
+
+        Another budget may have led to other stages, or left the problem's sizes unmeasured.
+        """
+        tensors = {name: value.to(self.model.device) for name, value in snapshot.state.items()}
+        try:
+            units = self.model.units.named_tensors("units.")
+            if not all(torch.equal(tensors[name], unit) for name, unit in units):
+                return []
+            return [
+                (
+                    stage.restored(tensors, f"{at}."),
+                    stage.follower
+                    and stage.follower.memory.from_named_tensors(tensors, f"follower{at}."),
+                )
+                for at, stage in enumerate(self.stages[: len(snapshot.points)])
+            ]
+        except KeyError:
+            return []
 
     def _result(self) -> tuple[Result, bool]:
         plan, last = self.plan, self.stages[-1]
@@ -223,13 +245,11 @@ class BatchRun:
             for stage, state in zip(self.stages, self.states, strict=False)
             for name, values in stage.sectors(state).items()
         }
+        rows: dict[str, Any] = for_the_user(self.model, ending.rows) | ending.texts
         result = Result(
-            **for_the_user(self.model, ending.rows),
+            **rows,
             seeds=torch.tensor(self.seeds),
             duals=Record(for_the_user(self.model, ending.duals)),
-            status=ending.status,
-            proof=ending.proof,
-            message=ending.message,
             sectors=sectors,
             history=as_history(self.recorder.blocks, len(self.seeds), self.model.dtype),
             method=plan.name,

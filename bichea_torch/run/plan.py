@@ -21,6 +21,7 @@ from ..methods.stage import Stage
 from ..problem.caps import Caps
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
+from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
 from ..results.record import Record
@@ -65,7 +66,7 @@ class Plan:
             request.stance == "pessimistic",
             self.feasibility_tol,
             self.tol,
-            model.leader.box.clip(request.x0.to(model.device, model.dtype)),
+            model.leader.box.clip(request.x0.to(model.device, model.dtype) / model.units.x),
             budgeted=bool(request.timeout or request.max_evaluations),
             compile=request.compile,
             caps=Caps.of(request.max_evaluations),
@@ -113,7 +114,7 @@ class Plan:
         }
 
     def problem(self) -> Record:
-        problem = self.request.problem
+        problem, leader = self.request.problem, self.model.leader
         optimum = problem.known_optimum
         return Record(
             {
@@ -125,8 +126,11 @@ class Plan:
                 "followers": len(self.model.players) or None,
                 "known_F": optimum and optimum.F,
                 "known_f": optimum and optimum.f,
-                "spread_F": _spread(self.model.leader.trial_values[:, 0]),
-                "fingerprint": _fingerprint(self.model),
+                "spread_F": _spread(leader.trial_values[:, 0] * leader.units[0]),
+                "unit_F": float(leader.units[0]),
+                "unit_f": float(self.model.units.follower[0]),
+                "unit_x": float(self.model.units.x.min()),
+                "fingerprint": _fingerprint(self.model.stated),
             }
         )
 
@@ -166,25 +170,39 @@ def _reading_allowance(request: Request) -> float:
     return max(cap * READING_SHARE, (cap - MOST_CHECKS - LEAST_SEARCH) if request.resumable else 0)
 
 
-def make_plan(request: Request) -> Plan:
+def _idle_settings(request: Request, method: Settings) -> list[str]:
+    """What the user has asked for, and this method will not do."""
+    idle, spec = method._idle() if request.method != "auto" else [], spec_of(method)
+    if request.compile and not spec.compiles:
+        idle.append(f"compile=True has no effect on method={spec.name!r}; only BICHEA is compiled.")
+    return idle
+
+
+def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -> Plan:
+    """Once it `must_stop`, the rest of the problem's structure stays unread."""
     method, reason, proves = request.method, "", False
     if isinstance(method, str) and method != "auto":
         method = METHODS[method].settings()
     if method == "auto" and (
-        why := auto.why_frugal(request.problem.vectorized, request.max_evaluations, request.timeout)
+        why := auto.why_frugal(request.problem, request.max_evaluations, request.timeout)
     ):
         method, reason = auto.FRUGAL, f"Chose {spec_of(auto.FRUGAL).name}: {why}."
     spec = None if isinstance(method, str) else spec_of(method)
     needs_gradients, frugal = bool(spec and spec.needs_gradients), bool(spec and spec.frugal)
-    model = place(request.problem, request.device, request.dtype, frugal)
+    stated = place(request.problem, request.device, request.dtype, frugal)
+    allowance = 0 if frugal else _reading_allowance(request)
+    model = scaled(stated, allowance, must_stop, request.x0)
+    allowance -= 2 * (model.check_cost - stated.check_cost)
     structure = (
         Structure.unread(model)
         if frugal
-        else Structure.of(model, needs_gradients, _reading_allowance(request))
+        else Structure.of(model, needs_gradients, allowance, must_stop=must_stop)
     )
     if isinstance(method, str):
         method, why, proves = auto.choose(model, structure, request.stance == "pessimistic")
         reason = f"Chose {spec_of(method).name}: {why}."
+    elif request.proves:
+        proves = auto.can_prove(model, structure)
     if needs_gradients and structure.gradient_obstacle:
         raise ProblemError(
             f"method={spec_of(method).name!r} cannot solve this problem: "
@@ -195,6 +213,8 @@ def make_plan(request: Request) -> Plan:
         warnings.warn(
             f"method={spec_of(method).name!r} {advice} Consider method='auto'.", stacklevel=4
         )
+    for idle in _idle_settings(request, method):
+        warnings.warn(idle, stacklevel=4)
     if model.solver:  # a mistake in it shows now, and not after a search that does without it
         model.solver(model.trial_x if model.vectorized else model.trial_x[:1])
     names = "max_evaluations", "The leader's max_evaluations", "The follower's max_evaluations"

@@ -15,12 +15,12 @@ FLUSH_STEPS, FLUSH_SECONDS = 50, 1.0
 
 
 def for_the_user(model: Model, values: Log) -> Log:
-    """Ordinary copies on the CPU, with the objectives in the user's sign."""
+    """Ordinary copies on the CPU, in the user's units and signs."""
     maximized = {"F": model.leader.sign < 0, "f": model.follower.sign < 0}
     maximized["bound"] = maximized["F"]
     copies = {}
     with torch.inference_mode(False):
-        for name, value in values.items():
+        for name, value in model.units.stated(values).items():
             copy = value.cpu().clone(memory_format=torch.contiguous_format)
             copies[name] = (
                 0 - copy if maximized.get(name.removeprefix("top_").removeprefix("best_")) else copy

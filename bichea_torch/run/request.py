@@ -38,6 +38,7 @@ class Request:
     dtype: torch.dtype
     compile: bool
     resumable: bool = False  # it has a checkpoint
+    proves: bool = False  # a checkpoint was begun with this method, and the exact one after it
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Settings):
@@ -120,13 +121,15 @@ def read_x0(x0: Any, problem: Problem) -> Tensor:
         return torch.zeros(0, len(bounds.low), dtype=torch.float64)
     rows = read_points("x0", x0, len(bounds.low))
     values = rows.numpy()
-    wrong = (values < bounds.low) | (values > bounds.high) | (bounds.integer & (values % 1 != 0))
+    low = np.where(bounds.open_low, -np.inf, bounds.low)
+    high = np.where(bounds.open_high, np.inf, bounds.high)
+    wrong = (values < low) | (values > high) | (bounds.integer & (values % 1 != 0))
     if wrong.any():
         row, at = np.argwhere(wrong)[0]
         raise ProblemError(
             f"x0 gives variable {at} the value {values[row, at]:g}, but it must be "
-            f"{'an integer ' * int(bounds.integer[at])}within the searched bounds "
-            f"({bounds.low[at]:g}, {bounds.high[at]:g})."
+            f"{'an integer ' * int(bounds.integer[at])}within its bounds "
+            f"({low[at]:g}, {high[at]:g})."
         )
     return rows
 

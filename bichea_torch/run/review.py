@@ -43,6 +43,7 @@ class Review(NamedTuple):
     resumes: bool
     effort: float = 1
     search: Callable[[Task], Stage[Any]] | None = None
+    distrusts: bool = False  # the answers go back to a search even if the check passes them
 
     def of(self, task: Task, answer: Answer, attempt: int = 0) -> tuple[Reviewed, bool]:
         """Also whether a budget had no say in it. The task's counts include what this takes."""
@@ -52,7 +53,8 @@ class Review(NamedTuple):
             return found, is_final
         verdict, eligible = found.verdict, answer.settled & ~found.cut
         refuted = (verdict.gap > self.allowed_gap(task, verdict)) | verdict.against_stance
-        refuted = (refuted | (found.nearby_gain > 0)) & ~found.at_open_end
+        refuted |= (found.nearby_gain > 0) | (self.distrusts and not attempt)
+        refuted &= ~found.at_open_end
         held = found.at_open_end & ~(verdict.unbounded & verdict.proved)
         held &= ~self.reaches_bound(task, verdict.F)
         for further, wanted in ((False, refuted), (True, held)):
@@ -79,7 +81,7 @@ class Review(NamedTuple):
         return task.tol * verdict.scale + 16 * task.model.precision.eps * verdict.f.abs()
 
     def reaches_bound(self, task: Task, F: Tensor) -> Tensor:
-        return self.bound >= F - task.tol * F.abs().clamp_max(1)
+        return (F - self.bound).abs() <= task.tol * F.abs().clamp_max(1)
 
     def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
         must_stop, deadline = self.clock.check_deadline()

@@ -98,11 +98,12 @@ def solve(
         from .cluster import Cluster
 
         cluster = Cluster.of(client)
-    plan = _callers_plan(request) if cluster else make_plan(request)
+    plan = _callers_plan(request, clock) if cluster else make_plan(request, clock.search_must_stop)
     with held(path := read_path("checkpoint", checkpoint)), catching_signals(clock):
         store = Checkpoint(path, plan, listed)
         if store.plan is not plan:
-            plan, request = store.plan, replace(request, method=store.plan.method)
+            plan = store.plan
+            request = replace(request, method=plan.method, proves=plan.proves)
         if not store.contents.batches:
             store.contents.batches = plan.batches(listed, cluster.workers if cluster else None)
         elif not cluster:
@@ -119,14 +120,14 @@ def solve(
     return with_problem(result, problem)
 
 
-def _callers_plan(request: Request) -> Plan:
+def _callers_plan(request: Request, clock: Clock) -> Plan:
     """On a cluster the caller only checks the problem, and should leave the GPUs to the workers."""
     try:
-        return make_plan(replace(request, device="cpu"))
+        return make_plan(replace(request, device="cpu"), clock.search_must_stop)
     except (ProblemError, RuntimeError):  # the functions may hold their data on a GPU
         if str(request.device) == "cpu" or not torch.cuda.is_available():
             raise
-        return make_plan(replace(request, device="auto"))
+        return make_plan(replace(request, device="auto"), clock.search_must_stop)
 
 
 def _check_fit(plan: Plan, store: Checkpoint) -> None:

@@ -1,77 +1,127 @@
-"""The status that an answer has earned, and the message that says why."""
+"""The cause that each seed's answer has earned, and so its status and its message."""
 
 import math
 from typing import NamedTuple
 
+from ..methods.auto import FEW_PER_VARIABLE
 from ..methods.reduced import Standing
 from ..methods.registry import spec_of
+from ..methods.stage import Bound, Ended
 from ..problem.caps import Caps
-from ..results.data import BORROWED
+from ..results.causes import CAUSES
 from ..results.record import Record
 from .budget import Clock
 from .plan import Plan
 
-FEW_PER_VARIABLE = 5000  # evaluations
-CONVERGED = {
+CHECKED = {
     "none": "Converged: feasible, and no better response was found.",
     "follower": "Converged: feasible, and y is proved to be a best response.",
-    "global": "Converged: proved to be the global optimum.",
 }
+BORROWED = " This point is the exact method's; the seed's own was worse."
 
 
 class Judge(NamedTuple):
+    """A `seed` holds the final check's findings, in the user's units."""
+
     plan: Plan
     caveat: str | None  # of the last stage
-    clock: Clock
+    bound: Bound
+    stop: str  # the cause for a search that has not ended by its own test
+    check_stop: str  # and for a final check
 
-    def cause_of_stop(self, refused: bool) -> tuple[str, str]:
-        """The status and its cause, for a seed that has not ended by its own test."""
-        request = self.plan.request
-        if self.clock.interrupted:
-            return "interrupted", "Interrupted by a signal or the callback"
-        # A stage with a caveat plans its steps, so it stops before it is stopped.
-        if self.clock.search_must_stop() or (
-            request.timeout and self.caveat and not request.max_evaluations
-        ):
-            return "budget", f"Stopped by timeout={request.timeout}"
-        if request.max_evaluations and (refused or self.caveat):
-            cap = request.max_evaluations
-            return (
-                "budget",
-                f"Stopped by max_evaluations={cap if isinstance(cap, tuple) else f'{cap:,}'}",
-            )
-        if refused:
-            return "budget", (
-                "Stopped at the default effort for a large problem without gradients, which "
-                "max_evaluations or timeout replaces"
-            )
-        return "budget", "Stopped by the method's max_iterations"
-
-    def status(
-        self, seed: Record, stop: tuple[str, str], check_stop: tuple[str, str]
-    ) -> tuple[str, str]:
-        fault = self._fault(seed)
+    def cause(self, seed: Record) -> str:
+        fault, ended = self._fault(seed), self.bound.ended
         if not seed.settled:
-            status, message = stop[0], f"{stop[1]}. This is the best point so far"
-            flaw = fault or (self._doubt(seed) if seed.gap > 0 else None)
-            message += f", but {flaw}." if flaw else "."
-        elif fault and (not self.caveat or seed.standing != Standing.FEASIBLE):
-            none = "It is proved that no x is feasible" if seed.bound == math.inf else ""
-            status, message = (
-                "infeasible",
-                f"{none or 'No bilevel-feasible point was found'}: {fault}.",
-            )
-        elif self.caveat:
-            flaw = fault or self._doubt(seed)
-            status = "unverified"
-            message = f"Not refined{f', and {flaw}' if flaw else ''}. {self.caveat}."
-        elif seed.check_cut and not seed.gap > seed.allowed_gap:
-            status, message = check_stop[0], f"{check_stop[1]} before the final check had ended."
-        elif doubt := self._doubt(seed):
-            status, message = "unverified", f"Feasible, but {doubt}."
-        else:
-            status, message = "converged", CONVERGED[self.proof(seed, "converged")]
-        if status == "budget" and self.plan.request.max_evaluations and self._is_spendthrift:
+            return self.stop
+        if fault and (not self.caveat or seed.standing != Standing.FEASIBLE):
+            if seed.bound == math.inf:
+                return "proved_infeasible"
+            if seed.unbounded_below:
+                return "unbounded"
+            # Where a proof was tried, its failure to show that nothing is feasible is a doubt.
+            causes = {Ended.STOPPED: self.stop, Ended.WORK: "work", Ended.FAILED: "undecided"}
+            if self.plan.name == "exact" or self.plan.request.stance == "optimistic":
+                causes[Ended.FINISHED] = "undecided"
+            return causes.get(ended, fault)
+        if self.caveat:
+            return "not_refined"
+        if seed.check_cut and not seed.follower_gap > seed.allowed_gap:
+            return self.check_stop
+        return self._doubt(seed) or self._proof_cause(seed)
+
+    def _proof_cause(self, seed: Record) -> str:
+        """For a point that has passed the check."""
+        ended = self.bound.ended
+        if seed.optimal and seed.proved:
+            return "optimal"
+        if ended == Ended.STOPPED:
+            return self.stop
+        if self._unresolved(seed):
+            return "spread"
+        if ended == Ended.FAILED:
+            was_searched = self.plan.name != "exact" or seed.resumed
+            return "no_bound" if was_searched else "solver_failed"
+        if math.isfinite(seed.bound):
+            return "proof_work" if ended == Ended.WORK else "open_gap"
+        return "checked"
+
+    def proof(self, seed: Record, cause: str) -> str:
+        if not (seed.proved and self.is_response(seed)):
+            return "none"
+        return "global" if cause == "optimal" else "follower"
+
+    def is_response(self, seed: Record) -> bool:
+        bounded = seed.standing != Standing.UNBOUNDED and not seed.unbounded
+        is_best = not seed.check_cut and seed.follower_gap <= seed.allowed_gap
+        return seed.follower_feasible and bounded and is_best
+
+    def is_feasible(self, seed: Record) -> bool:
+        return self._fault(seed) is None
+
+    def _fault(self, seed: Record) -> str | None:
+        """Why a point is not feasible, if it is not."""
+        if math.isnan(seed.f) or math.isnan(seed.F):
+            return "not_finite"
+        if not seed.follower_feasible:
+            return "follower_constraints"
+        if not seed.leader_feasible:
+            return "leader_constraints"
+        pessimistic = self.plan.request.stance == "pessimistic" and not self.caveat
+        return "tied_violation" if pessimistic and seed.standing == Standing.VIOLATED else None
+
+    def _doubt(self, seed: Record) -> str | None:
+        """Why a feasible point is not verified, if it is not."""
+        if seed.follower_gap > seed.allowed_gap:
+            return "no_equilibrium" if self.plan.model.is_game else "better_response"
+        if self.caveat:
+            return None
+        doubts = {
+            "unbounded": seed.unbounded_below,
+            "stance": seed.against_stance,
+            "better_x": seed.nearby_gain,
+            "follower_unbounded": seed.unbounded and seed.proved,
+            "follower_open_bound": seed.standing == Standing.UNBOUNDED,
+            "open_bound": seed.at_open_end and not seed.optimal,
+            "ties": seed.unchecked_ties or (seed.ties_failed and not seed.optimal),
+            "unconfirmed": not seed.conclusive or math.isnan(seed.follower_gap),
+            "no_response": seed.standing > Standing.VIOLATED,
+        }
+        return next((cause for cause, holds in doubts.items() if holds), None)
+
+    def _unresolved(self, seed: Record) -> str:
+        """Which coefficients have kept an outside solver from a proof that was asked of it."""
+        reading = self.plan.structure.reading
+        if seed.unresolved:
+            return reading.unresolved or "the follower's costs span too many decades"
+        return reading.unresolved if self.bound.ended != Ended.NOT_RUN else ""
+
+    def message(self, seed: Record, cause: str) -> str:
+        message = self._sentence(seed, cause)
+        if cause != "spread" and self._unresolved(seed):
+            message += f" {self._text(seed, 'spread').capitalize()}."
+        if math.isfinite(seed.bound) and cause != "optimal":
+            message += self._gap(seed, cause)
+        if cause == "evaluations" and self._suits_the_surrogate:
             message += " With so few evaluations, try method='surrogate'."
         message += BORROWED * seed.borrowed
         if seed.at_open_end and not seed.optimal:
@@ -80,63 +130,67 @@ class Judge(NamedTuple):
                 if seed.reached_further
                 else ": the problem may be unbounded, or may need wider finite bounds."
             )
-        return status, message
+        return message
+
+    def _sentence(self, seed: Record, cause: str) -> str:
+        status, text, fault = CAUSES[cause].status, self._text(seed, cause), self._fault(seed)
+        flaw = fault or (self._doubt(seed) if seed.follower_gap > 0 else None)
+        flaw = flaw and self._text(seed, flaw)
+        if cause == "optimal":
+            return f"Converged: {text}."
+        if status == "converged":
+            note = f" {text.capitalize()}." if cause in ("spread", "no_bound") else ""
+            return CHECKED[self.proof(seed, cause)] + note
+        if status == "infeasible":
+            return f"{text if cause != fault else 'No bilevel-feasible point was found'}: {flaw}."
+        if cause == "not_refined":
+            return f"{text}{f', and {flaw}' if flaw else ''}. {self.caveat}."
+        if status == "unverified":
+            return f"At this point {flaw}; {text}." if fault else f"Feasible, but {text}."
+        if seed.settled and seed.check_cut and not fault:
+            return f"{text} before the final check had ended."
+        return f"{text}. This is the best point so far{f', but {flaw}' if flaw else ''}."
+
+    def _gap(self, seed: Record, cause: str) -> str:
+        bound = self.plan.model.leader.sign * seed.bound + 0.0
+        if not self.is_feasible(seed):
+            return f" No F is better than the bound, {bound:.9g}."
+        why = f": {CAUSES[cause].text}" if cause in ("open_gap", "proof_work") else ""
+        return f" A gap of {abs(seed.F - seed.bound):.3g} to the bound, {bound:.9g}, is open{why}."
+
+    def _text(self, seed: Record, cause: str) -> str:
+        request, cap = self.plan.request, self.plan.request.max_evaluations
+        has_limit = hasattr(self.plan.method, "max_iterations")
+        return CAUSES[cause].text.format_map(
+            {
+                **seed,
+                "timeout": request.timeout,
+                "max_evaluations": f"{cap:,}" if isinstance(cap, int) else cap,
+                "limit": "max_iterations" if has_limit else "limit on iterations",
+                "stance": request.stance,
+                "level": "follower" if math.isnan(seed.f) else "leader",
+                "where": "" if self.caveat else " at the follower's response",
+                "unresolved": self._unresolved(seed),
+            }
+        )
 
     @property
-    def _is_spendthrift(self) -> bool:
+    def _suits_the_surrogate(self) -> bool:
         plan = self.plan
         few = Caps.of(plan.request.max_evaluations).least < FEW_PER_VARIABLE * plan.model.box.size
         return few and not (spec_of(plan.method).frugal or plan.structure.large or self.caveat)
 
-    def proof(self, seed: Record, status: str) -> str:
-        if not (seed.proved and self.is_response(seed)):
-            return "none"
-        return "global" if seed.optimal and status == "converged" else "follower"
 
-    def is_response(self, seed: Record) -> bool:
-        feasible = seed.follower_feasible
-        bounded = seed.standing != Standing.UNBOUNDED and not seed.unbounded
-        return feasible and bounded and not seed.check_cut and seed.gap <= seed.allowed_gap
-
-    def _fault(self, seed: Record) -> str | None:
-        """Why a point is not feasible, if it is not."""
-        for level, value in (("follower", seed.f), ("leader", seed.F)):
-            if math.isnan(value):
-                return f"the {level}'s objective is not finite (NaN or infinite) there"
-        if not seed.follower_feasible:
-            return f"the follower's constraints fail, by {seed.follower_violation:.3g} at best"
-        if not seed.leader_feasible:
-            where = "" if self.caveat else " at the follower's response"
-            return f"the leader's constraints fail{where}, by {seed.leader_violation:.3g} at best"
-        pessimistic = self.plan.request.stance == "pessimistic" and not self.caveat
-        if pessimistic and seed.standing == Standing.VIOLATED:
-            return "the leader's constraints fail at another of the follower's tied responses"
-        return None
-
-    def _doubt(self, seed: Record) -> str | None:
-        """Why a feasible point is not verified, if it is not."""
-        if self.plan.model.is_game and seed.gap > seed.allowed_gap:
-            return f"no equilibrium was found: one follower could do better, by {seed.gap:.3g}"
-        if seed.gap > seed.allowed_gap:
-            return f"the follower could do better, by {seed.gap:.3g}"
-        if self.caveat:
-            return None
-        if seed.against_stance:
-            return f"the {self.plan.request.stance} stance prefers a response that ties with y"
-        if seed.nearby_gain:
-            return f"an x nearby is better, by {seed.nearby_gain:.3g}"
-        if seed.endless:
-            return "the leader's problem is unbounded: other feasible x are better without end"
-        if seed.unchecked_ties:
-            return "the follower has ties, and its solver does not honour the pessimistic stance"
-        if seed.unbounded and seed.proved:
-            return "the follower's problem is unbounded, so it has no best response"
-        if seed.standing == Standing.UNBOUNDED:
-            return "the follower's objective still improves at the edge of an open bound"
-        if seed.at_open_end and not seed.optimal:
-            return "it is held by our stand-in for an open bound"
-        if not seed.conclusive or math.isnan(seed.gap):
-            return "independent searches of the follower's problem could not confirm its response"
-        if seed.standing > Standing.VIOLATED:
-            return "the follower's solver did not reach a response"
-        return None
+def cause_of_stop(plan: Plan, clock: Clock, refused: bool, plans_its_steps: bool) -> str:
+    """For a seed that has not ended by its own test. A stage that plans its steps by the budget
+    stops before it is stopped."""
+    request = plan.request
+    if clock.interrupted:
+        return "interrupted"
+    if clock.search_must_stop() or (
+        request.timeout and plans_its_steps and not request.max_evaluations
+    ):
+        return "timeout"
+    if request.max_evaluations and (refused or plans_its_steps):
+        return "evaluations"
+    return "effort" if refused else "iterations"

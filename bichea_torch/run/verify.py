@@ -12,6 +12,7 @@ from ..core.streams import Streams
 from ..follower.check import Verdict, check
 from ..problem.definition import Problem
 from ..problem.evaluator import Evaluator
+from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
 from .devices import place, plain_torch
@@ -31,6 +32,8 @@ class Verification:
     follower_gap: Tensor
     violation: Tensor
     y: Tensor
+    conclusive: Tensor
+    proved: Tensor
 
 
 @plain_torch()
@@ -47,7 +50,7 @@ def verify(
 ) -> Verification:
     """Search afresh for a better response than y at x, for one point or rows of points.
 
-    A gap is proof that y is not the follower's best. No gap is evidence only.
+    A gap shows that y is not the follower's best. No gap is evidence only, unless it is `proved`.
 
     Args:
         problem: The problem that the points belong to.
@@ -60,10 +63,12 @@ def verify(
         device: As for `solve`.
 
     Returns:
-        Three tensors with a row for each point. `follower_gap` is how much better the follower
+        Five tensors with a row for each point. `follower_gap` is how much better the follower
         could do at x, or NaN if it has no feasible y. `violation` is the given point's largest,
         of constraints, bounds or integers. `y` is the best response found; among ties, the one
-        that the stance clearly prefers.
+        that the stance clearly prefers. `proved` says that no response is better than that one,
+        or that there is none. `conclusive` says that it is proved, or that independent searches
+        have come back to its value; without that, a gap of 0 means little.
 
     Example:
         >>> checked = bt.verify(bt.get_problem("TP1"), x=[20, 5], y=[10, 7])
@@ -74,16 +79,15 @@ def verify(
     effort = check_number("effort", effort, 0, MAX_EFFORT + 1, closed=False)
     seed = check_count("seed", seed, 0, 2**63 - 1)
     check_choice("stance", stance, STANCES)
-    model = place(problem, device, check_dtype(dtype))
+    model = scaled(place(problem, device, check_dtype(dtype)))
     xs, ys = read_points("x", x, model.nx), read_points("y", y, model.ny)
     if len(xs) != len(ys):
         raise ProblemError(f"x has {len(xs)} rows and y has {len(ys)}; give one y for each x.")
+    xs, ys = xs.to(model.device, dtype) / model.units.x, ys.to(model.device, dtype) / model.units.y
     structure, parts = Structure.of(model), []
     tolerance = max(FEASIBILITY_TOL, model.precision.least_feasibility_tol)
     rows = max(1, int(STARTS_AT_ONCE / (max(1.0, effort) * model.ny)))
-    for own_x, own_y in zip(
-        xs.to(model.device, dtype).split(rows), ys.to(model.device, dtype).split(rows), strict=True
-    ):
+    for own_x, own_y in zip(xs.split(rows), ys.split(rows), strict=True):
         evaluator = Evaluator(
             model, torch.zeros(2, len(own_x), dtype=torch.int64, device=model.device)
         )
@@ -92,6 +96,10 @@ def verify(
         parts.append(_checked(task, own_x, own_y, effort, RESUMPTIONS))
     found = parts[0].join(*parts[1:], dim=0)
     values = {"follower_gap": found.gap, "violation": found.violation, "y": found.response}
+    values |= {
+        "conclusive": found.proved | (found.conclusive & ~found.gap.isnan()),
+        "proved": found.proved,
+    }
     return Verification(**for_the_user(model, values))
 
 

@@ -1,5 +1,7 @@
 """LPs, convex QPs and MILPs by HiGHS (Huangfu and Hall, 2018), one at a time on the CPU."""
 
+import math
+import time
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +10,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from ..core.quadratics import Array
+from ..core.quadratics import Array, cost_unit
 from .status import Status
 
 OPTIONS: dict[str, Any] = {
@@ -39,6 +41,9 @@ STATUSES = {
 }
 # With this many rows for each variable, a program starts with none, and adds those that it breaks.
 MANY_ROWS = 16
+# The largest cost, in the solver's units. For an LP, more would round above the dual tolerance.
+MOST_LP_COST, MOST_MILP_COST = 1e4, 1e10
+WATCHED_ENTRIES = 5000  # a smaller LP ends sooner than asking for a stop would pay
 
 
 class Matrix:
@@ -93,11 +98,17 @@ class Optimum(NamedTuple):
 class Highs:
     """`solve` starts afresh, so that its answer depends on the program alone."""
 
-    def __init__(self, must_stop: Callable[[], bool] = lambda: False) -> None:
+    def __init__(
+        self,
+        must_stop: Callable[[], bool] = lambda: False,
+        deadline: Callable[[], float] = lambda: math.inf,
+    ) -> None:
         self.highs: Any = highspy.Highs()
         for name, value in OPTIONS.items():
             self.highs.setOptionValue(name, value)
-        self.highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(must_stop()))
+        self.interrupt = lambda event: event.interrupt(must_stop())
+        self.highs.cbMipInterrupt.subscribe(self.interrupt)
+        self.deadline, self.is_watched = deadline, False
 
     def solve(self, program: Program) -> Optimum:
         matrix, (m, n) = program.matrix, program.matrix.rows.shape
@@ -149,6 +160,11 @@ class Highs:
         )  # fmt: skip
 
     def _run(self, program: Program, used: Any = slice(None)) -> Optimum:
+        if not self.is_watched and program.matrix.rows.nnz > WATCHED_ENTRIES:
+            self.highs.cbSimplexInterrupt.subscribe(self.interrupt)
+            self.is_watched = True
+        if (left := self.deadline() - time.monotonic()) < math.inf:  # a QP asks for no stop
+            self.highs.setOptionValue("time_limit", self.highs.getRunTime() + max(0.0, left))
         self.highs.run()
         status = STATUSES.get(self.highs.getModelStatus(), Status.LIMIT)
         solution, scale = self.highs.getSolution(), program.matrix.scale[used]
@@ -180,5 +196,6 @@ def _with_rows_as_bounds(program: Program) -> Program:
 
 
 def _unit(program: Program) -> float:
-    curvature = 0 if program.hessian is None else abs(program.hessian.data).max(initial=0)
-    return float(max(abs(program.cost).max(), curvature)) or 1.0
+    if program.hessian is not None and program.hessian.nnz:
+        return float(max(abs(program.cost).max(), abs(program.hessian.data).max()))
+    return cost_unit(program.cost, MOST_MILP_COST if program.integer.any() else MOST_LP_COST)

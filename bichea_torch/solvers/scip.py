@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyscipopt
 
-from ..core.quadratics import Array, Quadratics, components
+from ..core.quadratics import Array, Quadratics, components, cost_unit
 
 SETTINGS = {
     "misc/catchctrlc": False,
     "limits/gap": 0.0,
+    "numerics/dualfeastol": 1e-9,  # a smaller cost looks like zero
     # The pairs' own heuristics, cuts and strong branching cost more than the nodes that they save.
     "separating/maxrounds": 0,
     "separating/maxroundsroot": 3,
@@ -21,9 +22,10 @@ SETTINGS = {
     # Presolving more pairs against each other takes seconds, and heeds no time limit.
     "constraints/SOS1/maxsosadjacency": 1000,
 }
-# In units of the objective's largest coefficient; what reaches it counts as unbounded. Where an
-# LP has no minimum, SCIP can cut off a branch that holds better points, so none may go lower.
-FLOOR = -1e7
+# Where an LP has no minimum, SCIP can cut off a branch that holds better points. So an objective
+# that may fall without end gets a floor, in units of its largest coefficient.
+FLOORS = (-1e7, -1e10)
+MOST_COST = 1e4  # in the solver's units
 # A quadratic objective collects the error of each of its terms, so it needs a finer tolerance.
 LINEAR_TOLERANCE, QUADRATIC_TOLERANCE = 1e-7, 1e-8
 POINTS = 8  # that a search returns
@@ -51,6 +53,10 @@ class Disjunctive:
     def entries(self) -> int:
         parts = self.objective, self.inequalities, self.equalities, self.slacks, *self.alternatives
         return sum(part.linear.nnz + 10 * len(part.weights) for part in parts)
+
+    @property
+    def has_affine_rows(self) -> bool:
+        return all(own.is_affine for own in (self.inequalities, self.equalities, self.slacks))
 
     def blocks(self) -> list[tuple[Array, "Disjunctive"]]:
         """Independent programs with their columns. The first has the objective's constant."""
@@ -89,7 +95,8 @@ class Outcome(NamedTuple):
     bound: float  # no point is lower; infinite if there is none
     finished: bool
     nodes: int
-    unbounded: bool = False
+    at_floor: bool = False  # it has no bound, and its points show where the objective falls
+    failed: bool = False
 
 
 def branch_and_bound(
@@ -99,13 +106,19 @@ def branch_and_bound(
     nodes: int,
     must_stop: Callable[[], bool],
     deadline: float = np.inf,
+    floor: float = FLOORS[0],
 ) -> Outcome:
     """Look for the lowest point below the cutoff, to within the gap.
 
     It depends on no clock, unless it meets the deadline.
     """
-    unit, constant = program.objective.largest()[0], program.objective.constant[0]
-    model, variables = _modelled(program, unit)
+    objective = program.objective
+    largest, constant = objective.largest()[0], objective.constant[0]
+    unit = cost_unit(objective.linear.data, MOST_COST) if objective.is_affine else largest
+    floor = floor * largest / unit if _may_be_unbounded(program) else -np.inf
+    if (cutoff - constant) / unit < floor / 2:  # it would find nothing, and that is no bound
+        return Outcome([], -np.inf, True, 0, at_floor=True)
+    model, variables = _modelled(program, unit, floor)
     model.setParams(SETTINGS | {"limits/totalnodes": nodes, "limits/absgap": gap / unit})
     tolerance = LINEAR_TOLERANCE if program.objective.is_affine else QUADRATIC_TOLERANCE
     model.setParam("numerics/feastol", tolerance)
@@ -116,22 +129,22 @@ def branch_and_bound(
     try:
         model.optimize()
     except Exception:  # SCIP reports numerical trouble in no other way
-        return Outcome([], -np.inf, True, nodes)
+        model.free()
+        return Outcome([], -np.inf, True, nodes, failed=True)
     status, bound = model.getStatus(), model.getDualbound()
-    at_floor = bound < 0.999 * FLOOR and _may_be_unbounded(program)
-    unbounded = at_floor and model.getNSols() > 0 and model.getPrimalbound() < 0.999 * FLOOR
     points = [np.array([found[own] for own in variables]) for found in model.getSols()[:POINTS]]
-    points = [point for point in points if program.objective(point)[0] < cutoff]
-    bound = np.sign(bound) * np.inf if model.isInfinity(abs(bound)) else bound * unit + constant
-    if at_floor or status in ("unbounded", "inforunbd"):
-        bound, points = -np.inf, []
+    points = [point for point in points if objective(point)[0] < cutoff]
     finished = status not in ("totalnodelimit", "userinterrupt", "timelimit")
-    outcome = Outcome(points, min(bound, cutoff), finished, model.getNTotalNodes(), unbounded)
+    failed = finished and status not in ("optimal", "gaplimit", "infeasible")
+    at_floor = bound < 0.999 * floor
+    bound = np.sign(bound) * np.inf if model.isInfinity(abs(bound)) else bound * unit + constant
+    bound = -np.inf if at_floor or failed else min(bound, cutoff)
+    outcome = Outcome(points, bound, finished, model.getNTotalNodes(), at_floor, failed)
     model.free()  # the watch and the model refer to each other
     return outcome
 
 
-def _modelled(program: Disjunctive, unit: float) -> tuple[Any, list[Any]]:
+def _modelled(program: Disjunctive, unit: float, floor: float) -> tuple[Any, list[Any]]:
     model = pyscipopt.Model()
     model.hideOutput()
     model.setHeuristics(pyscipopt.scip.PY_SCIP_PARAMSETTING.FAST)
@@ -160,8 +173,8 @@ def _modelled(program: Disjunctive, unit: float) -> tuple[Any, list[Any]]:
     (value,) = _expressions(
         Quadratics(np.zeros(1), objective.linear, objective.products, objective.weights), variables
     )
-    if not objective.is_affine or _may_be_unbounded(program):
-        level = model.addVar(lb=FLOOR if _may_be_unbounded(program) else None)
+    if not objective.is_affine or np.isfinite(floor):
+        level = model.addVar(lb=floor if np.isfinite(floor) else None)
         model.addCons(value <= level)
         value = level
     model.setObjective(value)

@@ -52,10 +52,72 @@ def _points_of(state: Document, nx: int) -> tuple[Any, Any]:
     return state["descents.point.x"], state["descents.point.response.y"]
 
 
+# Version 2 kept a status's cause only in its message. By status, the first phrase that it holds
+# decides; the empty one fits any message.
+_CAUSES_IN_VERSION_2 = {
+    "converged": {"global optimum": "optimal", "": "checked"},
+    "interrupted": {"": "interrupted"},
+    "budget": {
+        "by timeout": "timeout",
+        "by max_evaluations": "evaluations",
+        "default effort": "effort",
+        "": "iterations",
+    },
+    "infeasible": {
+        "proved that no x": "proved_infeasible",
+        "not finite": "not_finite",
+        "follower's constraints": "follower_constraints",
+        "tied responses": "tied_violation",
+        "": "leader_constraints",
+    },
+    "unverified": {
+        "Not refined": "not_refined",
+        "no equilibrium": "no_equilibrium",
+        "could do better": "better_response",
+        "stance prefers": "stance",
+        "x nearby": "better_x",
+        "leader's problem is unbounded": "unbounded",
+        "has ties": "ties",
+        "follower's problem is unbounded": "follower_unbounded",
+        "still improves": "follower_open_bound",
+        "edge of the searched range": "open_bound",
+        "did not reach a response": "no_response",
+        "": "unconfirmed",
+    },
+}
+
+
+def _result_2_to_3(document: Document) -> Document:
+    """Version 2 had no `cause`, `feasible` or `borrowed`."""
+    rows = list(zip(document["status"], document["message"], strict=True))
+    causes = [
+        next(cause for phrase, cause in _CAUSES_IN_VERSION_2[status].items() if phrase in message)
+        for status, message in rows
+    ]
+    # Its check allowed for rounding in large units, and any fault that it found is in the message.
+    faults = ("constraints fail", "not finite")
+    feasible = [
+        status != "infeasible" and not any(map(text.count, faults)) for status, text in rows
+    ]
+    return document | {
+        "cause": causes,
+        "feasible": torch.tensor(feasible, dtype=torch.bool, device="cpu"),
+        "borrowed": torch.tensor(
+            ["exact method's" in message for _, message in rows], dtype=torch.bool, device="cpu"
+        ),
+    }
+
+
+def _checkpoint_2_to_3(document: Document) -> Document:
+    """Version 2 did not say whether the exact method follows the search."""
+    document["identity"]["proves"] = None
+    return document
+
+
 # The first migration of each format reads version 1.
 MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
-    RESULT: [_result_1_to_2],
-    CHECKPOINT: [_checkpoint_1_to_2],
+    RESULT: [_result_1_to_2, _result_2_to_3],
+    CHECKPOINT: [_checkpoint_1_to_2, _checkpoint_2_to_3],
     JOURNAL: [],
 }
 

@@ -3,17 +3,17 @@
 import math
 from pathlib import Path
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from ..core.errors import ProblemError
-from ..problem.definition import Function, Level, Problem
+from ..problem.affine import Affine
+from ..problem.definition import Level, Problem
 from .auxiliary import Aux
 from .mps import Column, Mps, Row
 
 MODEL_SUFFIXES, AUX_SUFFIXES = (".mps", ".mps.gz"), (".aux", ".txt")
 # Coefficients by column, and a constant.
-Affine = tuple[dict[str, float], float]
+Terms = tuple[dict[str, float], float]
 
 
 def read_instance(path: Path) -> Problem:
@@ -41,19 +41,19 @@ def read_instance(path: Path) -> Problem:
         raise ProblemError(f"{aux.path} leaves the {'follower' if x else 'leader'} no variable.")
     places = {name: at for at, name in enumerate(x + y)}
 
-    def level(names: list[str], objective: Affine, own: list[Row], maximize: bool) -> Level:
-        value, kinds = _function([objective], places), _constraints(own)
+    def level(names: list[str], objective: Terms, own: list[Row], maximize: bool) -> Level:
+        value, kinds = _function([objective], places, True), _constraints(own)
         ge, le, eq = (_function(kind, places) if kind else None for kind in kinds)
         columns = [mps.columns[name] for name in names]
         return Level(
-            lambda x, y: value(x, y)[..., 0], [column.bounds for column in columns],
+            value, [column.bounds for column in columns],
             ge=ge, le=le, eq=eq, maximize=maximize, integer=[column.integer for column in columns],
         )  # fmt: skip
 
     own, others = (
         [row for name, row in mps.rows.items() if (name in rows) == side] for side in (True, False)
     )
-    objective = {name: column.cost for name, column in mps.columns.items()}, mps.constant
+    objective = {name: column.cost or 0 for name, column in mps.columns.items()}, mps.constant
     try:
         return Problem(
             level(x, objective, others, mps.maximize),
@@ -82,20 +82,20 @@ def _add_interdiction(mps: Mps, aux: Aux) -> None:
     if len(costs) != len(items) or len(budgets) != 1:
         line = (aux.entries["IC"] or aux.entries["IB"])[-1].line
         raise line.error(f"interdiction needs one IB, and an IC for each of {len(items)} columns")
-    # No name from a file has a space.
-    switches = {f"without {name}": Column(integer=True) for name in items}
+    # No name from a file has a tab.
+    switches = {f"without\t{name}": Column(integer=True) for name in items}
     mps.rows = {
-        "the budget": Row("L", dict(zip(switches, costs, strict=True)), budgets[0]),
+        "the\tbudget": Row("L", dict(zip(switches, costs, strict=True)), budgets[0]),
         **mps.rows,
     }
     for switch, (name, item) in zip(switches, items.items(), strict=True):
         if math.isinf(high := item.bounds[1]):
             raise ProblemError(f"{aux.path} interdicts {name!r:.40}, which has no upper bound.")
-        mps.rows[switch], item.cost = Row("L", {name: 1, switch: high}, high), -item.cost
+        mps.rows[switch], item.cost = Row("L", {name: 1, switch: high}, high), -(item.cost or 0)
     mps.columns, mps.constant = switches | items, -mps.constant
 
 
-def _constraints(rows: list[Row]) -> tuple[list[Affine], list[Affine], list[Affine]]:
+def _constraints(rows: list[Row]) -> tuple[list[Terms], list[Terms], list[Terms]]:
     """Those ≥ 0, ≤ 0 and = 0."""
     limited = [(row.entries, *row.limits) for row in rows]
     return (
@@ -105,19 +105,11 @@ def _constraints(rows: list[Row]) -> tuple[list[Affine], list[Affine], list[Affi
     )
 
 
-def _function(affine: list[Affine], places: dict[str, int]) -> Function:
-    entries = [
-        (row, places[name], value)
-        for row, (own, _) in enumerate(affine)
-        for name, value in own.items()
-    ]
-    rows, columns, values = torch.tensor(entries, dtype=torch.float64, device="cpu").view(-1, 3).T
-    constants = values.new_tensor([constant for _, constant in affine])
-    rows, columns = rows.long(), columns.long()
+def _function(rows: list[Terms], places: dict[str, int], is_objective: bool = False) -> Affine:
+    from scipy import sparse
 
-    def function(x: Tensor, y: Tensor) -> Tensor:
-        z = torch.cat([x, y], -1)
-        terms = z.index_select(-1, columns.to(z.device)) * values.to(z)
-        return constants.to(z).expand(*z.shape[:-1], -1).index_add(-1, rows.to(z.device), terms)
-
-    return function
+    values = [value for entries, _ in rows for value in entries.values()]
+    columns = [places[name] for entries, _ in rows for name in entries]
+    starts = np.cumsum([0, *(len(entries) for entries, _ in rows)])
+    matrix = sparse.csr_array((values, columns, starts), (len(rows), len(places)), dtype=float)
+    return Affine(matrix, [constant for _, constant in rows], is_objective)

@@ -3,7 +3,7 @@
 import gzip
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from ..core.errors import ProblemError
 
 INFINITE = 1e20
 VALUED_BOUNDS, PLAIN_BOUNDS = ("UP", "LO", "FX", "UI", "LI"), ("MI", "PL", "FR", "BV")
+FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 
 
 class Line(NamedTuple):
@@ -53,10 +54,44 @@ def lines_of(path: Path, comments: str) -> Iterator[Line]:
             yield Line(path, number, text)
 
 
+def _free_fields(line: Line) -> list[str]:
+    return line.text.split()
+
+
+def _fixed_fields(line: Line) -> list[str]:
+    if not line.text.startswith(" "):
+        return line.text.split()
+    text = _before_comment(line.text)
+    return [field for start, end in FIXED_FIELDS if (field := text[start:end].strip())]
+
+
+def _before_comment(text: str) -> str:
+    """In the fixed format, a comment begins with $ in the third or the fifth field."""
+    starts = (start for start, _ in FIXED_FIELDS[2::2] if text[start:].lstrip().startswith("$"))
+    return text[: next(starts, None)]
+
+
+def _fits_fixed_format(line: Line) -> bool:
+    """Whether all between and behind the fields is blank. A section's name has no fields."""
+    text, ends = _before_comment(line.text), [0, *(end for _, end in FIXED_FIELDS)]
+    starts = [*(start for start, _ in FIXED_FIELDS), None]
+    gaps = (text[end:start] for end, start in zip(ends, starts, strict=True))
+    return "\t" not in text and (not text.startswith(" ") or not "".join(gaps).strip())
+
+
+def _without_comment(words: list[str], is_name: Callable[[str], bool], section: str) -> list[str]:
+    """A field that begins with $ starts a comment, unless it is a name or is where one is due."""
+    due = {"ROWS": 1, "COLUMNS": 0, "RHS": 0, "RANGES": 0, "BOUNDS": 1}.get(section)
+    for place, word in enumerate(words):
+        if word.startswith("$") and not is_name(word) and (place != due or word == "$"):
+            return words[:place]
+    return words
+
+
 @dataclass
 class Column:
     integer: bool
-    cost: float = 0
+    cost: float | None = None
     low: float | None = None  # None until a bound is given
     high: float | None = None
 
@@ -90,18 +125,32 @@ class Mps:
     """The columns and the rows by name, in the file's order, without the objective's row."""
 
     def __init__(self, path: Path) -> None:
+        lines = list(lines_of(path, "*"))
+        try:
+            self._read(path, lines, _free_fields)
+        except ProblemError:
+            # Only in the fixed format may a name hold a space, or a field be left blank.
+            if not all(map(_fits_fixed_format, lines)):
+                raise
+            self._read(path, lines, _fixed_fields)
+
+    def _read(self, path: Path, lines: list[Line], fields: Callable[[Line], list[str]]) -> None:
         self.columns: dict[str, Column] = {}
         self.rows: dict[str, Row] = {}
         self.constant, self.maximize = 0.0, False
         self._free: list[str] = []  # the first is the objective
+        self._sets: dict[str, str] = {}  # by section, the name of the set that counts
+        self._given: set[tuple[str, str]] = set()
         self._marked, line = False, Line(path, 1, "")
         readers = {
             "NAME": None, "OBJSENSE": self._sense, "ROWS": self._row, "COLUMNS": self._column,
             "RHS": self._rhs, "RANGES": self._range, "BOUNDS": self._bound,
         }  # fmt: skip
         section = ""
-        for line in lines_of(path, "*"):
-            first, *rest = words = line.text.split()
+        for line in lines:
+            if not (words := _without_comment(fields(line), self._is_name, section)):
+                continue
+            first, *rest = words
             if first.upper() == "ENDATA":
                 return
             named = first.upper() in ("NAME", "OBJSENSE") and section in ("", "NAME", "OBJSENSE")
@@ -115,6 +164,22 @@ class Mps:
                 reader(line, words)
         raise line.error("the file ends with no ENDATA, so it may have been cut short")
 
+    def _is_name(self, word: str) -> bool:
+        return word in self.rows or word in self._free or word in self.columns
+
+    def _counts(self, section: str, name: list[str]) -> bool:
+        """A file may hold several sets of values, of which the first is the problem's."""
+        return not name or self._sets.setdefault(section, name[0]) == name[0]
+
+    def _values(self, section: str, line: Line, words: list[str]) -> Iterator[tuple[str, str]]:
+        named = len(words) % 2
+        for name, value in self._pairs(line, words[named:]):
+            if self._counts(section, words[:named]):
+                if (section, name) in self._given:
+                    raise line.error(f"the row {name!r:.40} has two values under {section}")
+                self._given.add((section, name))
+                yield name, value
+
     def _sense(self, line: Line, words: list[str]) -> None:
         if words[0].upper() not in ("MIN", "MINIMIZE", "MAX", "MAXIMIZE"):
             raise line.error(f"the objective's sense must be MIN or MAX; got {words[0]!r:.40}")
@@ -123,7 +188,10 @@ class Mps:
     def _row(self, line: Line, words: list[str]) -> None:
         sense, name = words[0].upper(), words[-1]
         if len(words) != 2 or sense not in ("N", "L", "G", "E"):
-            raise line.error("a row is N, L, G or E, and then a name")
+            raise line.error(
+                "a row is N, L, G or E, and then a name; that may hold a space only in a file "
+                "with fixed columns"
+            )
         if name in self.rows or name in self._free:
             raise line.error(f"the row {name!r:.40} is listed twice")
         if sense == "N":
@@ -150,10 +218,12 @@ class Mps:
                     raise line.error(f"{words[0]!r:.40} has two coefficients in {name!r:.40}")
                 self.rows[name].entries[words[0]] = line.finite(value)
             elif name == self._free[0]:
+                if column.cost is not None:
+                    raise line.error(f"{words[0]!r:.40} has two coefficients in {name!r:.40}")
                 column.cost = line.finite(value)
 
     def _rhs(self, line: Line, words: list[str]) -> None:
-        for name, value in self._pairs(line, words[len(words) % 2 :]):
+        for name, value in self._values("RHS", line, words):
             if name in self.rows:
                 row = self.rows[name]
                 row.rhs = line.value(value)
@@ -165,7 +235,7 @@ class Mps:
                 self.constant = -line.finite(value)
 
     def _range(self, line: Line, words: list[str]) -> None:
-        for name, value in self._pairs(line, words[len(words) % 2 :]):
+        for name, value in self._values("RANGES", line, words):
             if name in self.rows:
                 self.rows[name].range = line.value(value)
 
@@ -187,6 +257,9 @@ class Mps:
             raise line.error(
                 f"there is no column {name!r:.40}" + ", or the bound has no value" * valued
             )
+        is_named = len(words) > 2 + valued and name == words[2]
+        if not self._counts("BOUNDS", words[1 : 1 + is_named]):
+            return
         column, value = self.columns[name], line.value(words[-1]) if valued else 0
         if kind == "UP" and value < 0 and column.low is None:
             column.low = -math.inf

@@ -7,6 +7,7 @@ from collections import Counter
 import bichea_torch as bt
 from scripts.benchmarks import applications, families
 from scripts.benchmarks.common import header, row
+from scripts.benchmarks.rescaling import rescaled
 
 SIZES = {
     applications.tolls: (4, 12),
@@ -15,6 +16,7 @@ SIZES = {
 }
 ALONE = bt.Bichea(population=6, generations=8, directions=2, local_search="exact", patience=3)
 SECONDS = 60
+OUTCOMES = {"optimal": "proved", "proved_infeasible": "proved infeasible", "unbounded": "unbounded"}
 
 
 def _cells(result):
@@ -73,29 +75,31 @@ def enumerated(seed):
 
 
 def judged(result, optimum):
-    """What a result has proved, or "contradiction"."""
+    """What a result has proved, or "false claim"."""
     best, slack = result.best, 2e-6 * max(1, abs(optimum) if math.isfinite(optimum) else 1)
-    wrong = best.bound > optimum + slack or (best.success and optimum - slack > best.F)
-    if wrong or (best.proof == "global" and not abs(best.F - optimum) <= slack):
-        return "contradiction"
-    if best.bound == math.inf:
-        return "proved infeasible"
-    return (
-        "proved"
-        if best.proof == "global"
-        else "unbounded"
-        if optimum == -math.inf
-        else "not proved"
+    claims = (
+        best.bound > optimum + slack,
+        best.success and optimum - slack > best.F,
+        best.proof == "global" and not abs(best.F - optimum) <= slack,
+        best.status == "infeasible" and optimum < math.inf,
+        best.cause == "unbounded" and optimum > -math.inf,
     )
+    if any(claims):
+        return "false claim"
+    # A follower that is unbounded at every x leaves no feasible point either.
+    return OUTCOMES.get("proved_infeasible" if best.bound == math.inf else best.cause, "not proved")
 
 
 def enumeration(options):
     """500 random problems, with coupling constraints, ties and open bounds, against enumeration."""
-    tally, columns = (
-        Counter(),
-        ("proved", "proved infeasible", "unbounded", "not proved", "contradiction"),
-    )
-    for problem, optimum in map(enumerated, range(options.first_seed, options.first_seed + 500)):
-        tally[judged(bt.solve(problem, 1, method="exact", device=options.device), optimum)] += 1
-    header(*columns)
-    row(*(tally[name] for name in columns))
+    tallies = {"as drawn": Counter(), "rescaled": Counter()}
+    for seed in range(options.first_seed, options.first_seed + 500):
+        problem, optimum = enumerated(seed)
+        twin, call = rescaled(problem, seed), {"method": "exact", "device": options.device}
+        results = bt.solve(problem, 1, **call), twin.original(bt.solve(twin.problem, 1, **call))
+        for tally, result in zip(tallies.values(), results, strict=True):
+            tally[judged(result, optimum)] += 1
+    columns = (*OUTCOMES.values(), "not proved", "false claim")
+    header("units", *columns)
+    for units, tally in tallies.items():
+        row(units, *(tally[name] for name in columns))

@@ -139,7 +139,7 @@ def _objectives(runs: Runs, number: str, which: str, rank: int) -> Table:
 def _compared(result: bt.Result | None, rank: int) -> list[Cell]:
     if result is None:
         return [None] * 4
-    feasible = result.violation <= result.settings["feasibility_tol"]
+    feasible = result.feasible
     row = sorted(range(len(feasible)), key=lambda at: (not feasible[at], float(result.F[at])))[rank]
     spent = int(result.leader_evaluations[row] + result.follower_evaluations[row])
     return [

@@ -12,7 +12,7 @@ import bichea_torch as bt
 from bichea_torch.follower.base import FULL, Start
 from bichea_torch.follower.interior.solver import InteriorFollower
 from bichea_torch.problem.reading.convexity import is_convex_program
-from bichea_torch.problem.reading.kinks import Smoothing, find_kinks
+from bichea_torch.problem.reading.kinks import RULES, Smoothing, find_kinks
 from bichea_torch.run.plan import make_plan
 from bichea_torch.run.request import Request, read_x0
 from scripts.benchmarks.common import load
@@ -102,6 +102,7 @@ KINKED = {
     "clamp": (lambda y: y.clamp(min=0).sum(-1), LOWERED),
     "minimum": (lambda y: -(-y).clamp(max=0).sum(-1), LOWERED),
     "amax": (lambda y: y.amax(-1), PEAKLESS),
+    "keepdims": (lambda y: first(torch.linalg.vector_norm(y, 1, -1, keepdims=True)), SHRUNK),
     "max": (lambda y: y.max(dim=-1).values, PEAKLESS),
     "infinity norm": (lambda y: torch.linalg.norm(y, ord=torch.inf, dim=-1), PEAKLESS),
 }
@@ -132,6 +133,25 @@ def test_a_kink_in_a_constraint_is_smoothed_and_a_concave_one_is_not():
     assert torch.allclose(values, model.follower.trial_values)
 
 
+def test_an_axis_of_pieces_is_never_taken_for_the_axis_of_points():
+    for count in (2, 3, 5):
+        problem = simple(
+            f=lambda x, y, count=count: squares(y - x) + torch.stack(y.unbind(-1)[:count]).amax(0),
+            y=[(-5, 5)] * 6,
+        )
+        assert not find_kinks(model_of(problem))
+    found = bt.verify(problem, [1], [1] * 6)  # each of the five gives way by a tenth
+    assert found.follower_gap.item() == pytest.approx(0.05, abs=1e-6)
+
+
+def test_a_clamp_with_open_limits_is_smoothed_and_a_wrong_smoothing_is_dropped(monkeypatch):
+    low = tensor([0, 0, -torch.inf, 0, -torch.inf])
+    model = model_of(simple(f=lambda x, y: y.clamp(min=low).sum(-1), y=[(-5, 5)] * 5))
+    assert find_kinks(model)
+    monkeypatch.setitem(RULES, "clamp", lambda bent, a, min: bent(a, -1))
+    assert not find_kinks(model)
+
+
 def _written(x, y):
     values = y.square()
     values[..., 0] = -y[..., 0].exp()
@@ -156,6 +176,12 @@ SHAPES = {
         lambda x, y: y.clamp(0, 1).sum(-1),
         lambda x, y: (1 / (y + 6)).sum(-1) - y.square().sum(-1),
         _written,
+        lambda x, y: softplus(y, threshold=0.5).sum(-1),
+        lambda x, y: -torch.rsub(y.exp(), 1, alpha=-1).sum(-1),
+        lambda x, y: first(
+            torch.ones_like(y).scatter(1, 0 * x.long().expand_as(y), y, reduce="multiply")
+        ),
+        lambda x, y: squares(y).float().double(),
     ],
 }
 

@@ -38,7 +38,7 @@ def test_no_proof_contradicts_enumeration(seed):
 def test_nor_under_auto(seed):
     problem, optimum = proofs.enumerated(seed)
     result = bt.solve(problem, 2)
-    assert proofs.judged(result, optimum) != "contradiction"
+    assert proofs.judged(result, optimum) != "false claim"
     assert result.proof == ["global"] * 2 or not (math.isfinite(optimum) or result.success.any())
 
 

@@ -1,5 +1,7 @@
 """The structure that is read is true, and nothing else is claimed."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -51,8 +53,21 @@ def test_kinds(f, kind, polynomial):
     assert bool(found.obstacle) != polynomial
 
 
+def in_another_thread(x, y):
+    with ThreadPoolExecutor(1) as pool:
+        return first(y) + pool.submit(lambda: (y.sum(-1) - CORNER).relu()).result()
+
+
+def through_a_buffer(x, y):
+    buffer = np.empty(y.shape)
+    torch.from_numpy(buffer).copy_(y.detach())
+    return first(y) + tensor(np.maximum(buffer.sum(-1) - CORNER, 0))
+
+
 CORNER = 19.999
 KINKS = {
+    "a thread": in_another_thread,
+    "a buffer": through_a_buffer,
     "relu": lambda x, y: first(y) + (y.sum(-1) - CORNER).relu(),
     "where": lambda x, y: torch.where(y.sum(-1) > CORNER, 0, first(y)),
     "clamp": kinked_through_a_view,
@@ -99,3 +114,9 @@ def test_describe_names_the_form_or_the_obstacle():
     linear, black_box = (command("describe", name).stdout for name in ("TP4", "SMD1"))
     assert "is an LP" in linear and "vertex" in linear and "MB" in linear
     assert "it uses tan" in black_box and "does not apply" in black_box
+
+
+def test_the_reading_ends_when_the_run_must_stop():
+    asked = iter([False] * 4)
+    found = read(model_of(bt.get_problem("TP4")), must_stop=lambda: next(asked, True))
+    assert found.was_cut and found.polynomials is None and "stopped" in found.obstacle

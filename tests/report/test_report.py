@@ -111,3 +111,9 @@ def test_results_with_no_feasible_seed_or_no_step_are_reported(tmp_path):
     results = [bt.solve(hopeless, 1, method=SHORT), bt.solve(simple(), 1, max_evaluations=60)]
     write_report(results, tmp_path)
     assert [row["feasible"] for row in rows(tmp_path / "tables" / "reliability.csv")] == ["0", "1"]
+
+
+def test_a_seed_that_the_check_found_feasible_counts_whatever_its_violation(tmp_path):
+    result = bt.solve(simple(), 2, method="nested")
+    write_report([replace(result, violation=tensor([1e-5, 1e-5]))], tmp_path)
+    assert float(rows(tmp_path / "objectives.csv")[0]["median F"]) == pytest.approx(2)

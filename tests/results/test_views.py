@@ -11,7 +11,7 @@ from selenium.webdriver.common.by import By
 
 import bichea_torch as bt
 from benchmarks.common import load
-from bichea_torch.results.advice import BY_CAUSE
+from bichea_torch.results.causes import CAUSES
 from tests.support import DATA, ROOT, SHORT, first, linear, simple, squares
 
 NAME = "<script>$a$ & $b$</script>"
@@ -63,9 +63,22 @@ def test_the_summary_says_what_is_open_and_what_to_try(options, unproved, step):
         assert expected in lines[label] if expected else label not in lines
 
 
-def test_each_cause_that_gets_advice_is_one_that_a_message_can_give():
-    messages = (ROOT / "bichea_torch/run/status.py").read_text()
-    assert [cause for cause in BY_CAUSE if cause not in messages] == []
+def test_advice_and_agreement_read_no_message():
+    result = bt.solve(linear(), 2, method=bt.Nested(max_iterations=1))
+    reworded = replace(result, message=["The exact method's max_iterations is unbounded."] * 2)
+    assert str(reworded).replace(reworded.message[0], result.best.message) == str(result)
+
+
+def test_advice_names_only_a_setting_that_the_method_has():
+    stopped = {"status": ["budget"] * 2, "cause": ["iterations"] * 2}
+    nested, default = (bt.solve(linear(), 2, method=own) for own in ("nested", "auto"))
+    assert "Raise max_iterations" in str(replace(nested, **stopped))
+    assert "max_iterations" not in str(replace(default, **stopped))
+
+
+def test_the_manual_lists_every_cause():
+    page = (ROOT / "docs/results.md").read_text()
+    assert [cause for cause in CAUSES if f"`{cause}`" not in page] == []
 
 
 @pytest.mark.parametrize(("stance", "tie"), [("optimistic", -1), ("pessimistic", 1)])

@@ -124,3 +124,28 @@ def test_memory_is_flat_over_ten_times_the_generations_apart_from_the_history():
 def test_a_modest_budget_still_pays_for_reading_the_structure():
     result = bt.solve(bt.get_problem(ROOT / "problems/toll_setting.py"), 1, max_evaluations=1000)
     assert result.proof == ["global"]
+
+
+@pytest.mark.parametrize(
+    ("name", "caps", "method"),
+    [
+        ("TP4", (10**8, 10**8), "bichea"),
+        ("TP4", (300, None), "surrogate"),
+        ("SMD1-1000+1000", (10**5, 10**5), "bichea"),
+    ],
+)
+def test_the_size_of_a_cap_picks_the_method_and_not_its_form(name, caps, method):
+    result = bt.solve(bt.get_problem(name), 1, max_evaluations=caps, callback=lambda view: True)
+    assert result.method == method
+
+
+@pytest.mark.parametrize(
+    ("options", "idle"),
+    [
+        ({"method": "nested", "compile": True}, "compile=True"),
+        ({"method": bt.Bichea(generations=4, local_search="exact", digits=0)}, "digits"),
+    ],
+)
+def test_a_setting_that_will_not_act_is_warned_of(options, idle):
+    with pytest.warns(UserWarning, match=f"{idle} has no effect"):
+        bt.solve(simple(), 1, **options, callback=lambda view: True)

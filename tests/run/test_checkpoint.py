@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 import bichea_torch as bt
+from bichea_torch.methods import auto
 from tests.support import (
     BICHEA,
     METHODS,
@@ -153,3 +154,17 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
     command(*run, "--logdir", "whole", "--out", "whole.json", cwd=tmp_path, PAUSE="0")
     assert_same_run(*(bt.Result.load(tmp_path / f"{name}.json") for name in ("resumed", "whole")))
     assert scalars(tmp_path / "logs", "F/median") == scalars(tmp_path / "whole", "F/median")
+
+
+@pytest.mark.parametrize("caps", [(10**6, 10**6), (5000, 9000)])
+def test_a_run_under_auto_resumes_to_its_proof_under_any_cap(tmp_path, caps):
+    problem, path = bt.get_problem("TP1"), tmp_path / "kept"
+    bt.solve(problem, 2, checkpoint=path, callback=lambda view: view.step == 2)
+    result = bt.solve(problem, 2, checkpoint=path, max_evaluations=caps)
+    assert result.method == "bichea" and (caps[0] < 10**6 or result.proof == ["global"] * 2)
+
+
+def test_an_inner_state_that_does_not_fit_gives_way_to_the_population(tmp_path):
+    problem, path = bt.get_problem("TP1"), tmp_path / "kept"
+    bt.solve(problem, 1, checkpoint=path, callback=lambda view: view.step == 2)
+    assert_solved(bt.solve(problem, 1, checkpoint=path, method=auto.SMALL), 225)

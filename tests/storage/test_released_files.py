@@ -8,8 +8,9 @@ import pytest
 import torch
 
 import bichea_torch as bt
+from benchmarks import applications
 from bichea_torch.storage import archive, migrations, names
-from tests.support import DATA, METHODS, SHORT, assert_solved, simple
+from tests.support import DATA, METHODS, SHORT, assert_solved, first, leader, simple
 
 
 def resume(sample, problem, seeds, tmp_path, **options):
@@ -68,6 +69,33 @@ def test_a_run_on_printed_values_goes_on_with_the_tolerances_that_they_need(tmp_
         vectorized=False,
     )
     assert_solved(resume("v1_printed", problem, 1, tmp_path)[0], 2, 1e-3)
+
+
+def test_a_run_that_version_2_began_in_the_users_units_goes_on_in_ours(tmp_path):
+    problem = bt.Problem(
+        bt.Level(lambda x, y: 1e9 * leader(x / 1e6, y * 1e4), [(0, 5e6)]),
+        bt.Level(lambda x, y: 1e-6 * (first(y) * 1e4 - first(x) / 1e6).cosh(), [(0, 5e-4)]),
+    )
+    result, steps = resume("v2_units", problem, 1, tmp_path)
+    assert steps[0] == 10
+    assert_solved(result, 2e9)
+
+
+def test_a_proof_that_version_2_began_is_finished(tmp_path):
+    problem, by_hand = applications.interdiction(12)
+    result, steps = resume("v2_auto_proving", problem, 1, tmp_path)
+    assert steps[0] > 1 and result.proof == ["global"]
+    assert_solved(result, by_hand(600))
+
+
+def test_results_of_version_2_get_their_causes():
+    mixed, borrowed = (
+        bt.Result.load(DATA / f"v2_{name}.json") for name in ("statuses", "borrowed")
+    )
+    assert mixed.cause == ["checked", "evaluations", "checked", "leader_constraints", "open_bound"]
+    assert mixed.feasible.tolist() == [True, True, True, False, True]
+    assert borrowed.cause == ["optimal"] * 3 and borrowed.borrowed.tolist() == [False, True, True]
+    assert "1 of 3 seeds reach" in str(borrowed)
 
 
 def test_a_finished_run_is_not_run_again_and_under_auto_its_method_wins(tmp_path):

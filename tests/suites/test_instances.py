@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bichea_torch as bt
+from bichea_torch.problem.reading.forms import read
 from tests.support import assert_solved, command, model_of, tensor
 
 # Moore and Bard's example (1990), whose optimum is -22.
@@ -84,6 +85,9 @@ def test_legacy_interdiction(tmp_path):
         ("x d 2", "x d 2,5", r"p\.mps, line 12: '2,5' is not a number"),
         ("UP bnd x", "UP bnd z", r"p\.mps, line 21: there is no column 'z'"),
         ("RHS\n", "QUADOBJ\n", r"p\.mps, line 17: 'QUADOBJ' is not a section"),
+        ("y d 10", "y cost 10", r"p\.mps, line 15: 'y' has two coefficients in 'cost'"),
+        ("c 15 d 15", "c 15 a 15", r"p\.mps, line 19: the row 'a' has two values"),
+        (" L a\n", " L a row\n", r"p\.mps, line 4: .*space"),
         ("ENDATA", "", r"p\.mps, line 22: .*cut short"),
         ("LR 3", "LR 4", r"p\.aux, line 7: there is no row 4"),
         ("LR 3", "LR 2", r"p\.aux, line 7: .*twice"),
@@ -94,6 +98,58 @@ def test_legacy_interdiction(tmp_path):
 def test_a_bad_file_is_named_with_its_line_and_cause(tmp_path, old, new, message):
     with pytest.raises(bt.ProblemError, match=message):
         bt.get_problem(written(tmp_path, MPS.replace(old, new), BY_INDEX.replace(old, new)))
+
+
+FIXED = """NAME          the example
+ROWS
+ N  the cost
+ L  row a     $ with a comment
+ L  b
+ L  c
+ G  d
+COLUMNS
+    m         'MARKER'                 'INTORG'
+    my x      the cost  -1             row a     -25
+    my x      b         1              c         2
+    my x      d         2              $ and another
+    y         the cost  -10            row a     20
+    y         b         2              c         -1
+    y         d         10
+RHS
+              row a     30             b         10
+              c         15             d         15
+BOUNDS
+ UP           my x      10
+ LI           y         0
+ENDATA
+"""
+AS_SAVED = {
+    "a second RHS": MPS.replace("BOUNDS", " other a 0 c 3\nBOUNDS"),
+    "a second RANGES": MPS.replace("BOUNDS", "RANGES\n wide a 1000\n narrow a 1 b 1\nBOUNDS"),
+    "second BOUNDS": MPS.replace("ENDATA", " UP other x 1\n BV other y\nENDATA"),
+    "comments": MPS.replace(" L a\n", " L a $ a row\n$ alone\n").replace("d 10", "d 10 $ b 7"),
+    "names with dollars": MPS.replace(" b", " $b"),
+    "fixed columns": FIXED,
+}
+
+
+@pytest.mark.parametrize("name", AS_SAVED)
+def test_files_as_people_save_them(tmp_path, name):
+    problem = bt.get_problem(written(tmp_path, AS_SAVED[name]))
+    assert_solved(bt.solve(problem, 1, method="exact"), -22)
+
+
+def test_a_files_matrices_are_read_without_probing_its_functions(tmp_path):
+    names = [f"v{at}" for at in range(600)]
+    columns = "".join(f" {name} cost 1 r{at % 300} 1\n" for at, name in enumerate(names))
+    rows = "".join(f" G r{at}\n" for at in range(300))
+    limits = "".join(f" rhs r{at} {at % 7}\n" for at in range(300))
+    mps = f"ROWS\n N cost\n{rows}COLUMNS\n{columns}RHS\n{limits}ENDATA"
+    aux = "N 300 M 300 " + " ".join(f"LC {300 + at} LO 1 LR {at}" for at in range(300))
+    reading = read(model_of(bt.get_problem(written(tmp_path, mps, aux))))
+    assert reading.follower.kind == "LP" and sum(reading.costs) < 30
+    values = reading.polynomials.follower(np.arange(600.0))
+    assert values[1:].tolist() == [2 * at + 300 - at % 7 for at in range(300)]
 
 
 def test_a_missing_half_is_named(tmp_path):

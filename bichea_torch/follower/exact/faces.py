@@ -5,28 +5,37 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...core.quadratics import Array
+from ...core.quadratics import Array, least_size
 from ...solvers.highs import Matrix, Optimum, Program
+
+TIE = 1e-8  # relative: a smaller reduced cost, multiplier or slack counts as zero
+ROUNDING = 1e-14
+HEAVY = 1e6  # times the least cost: beside a larger one, that would be lost in a row's tolerance
 
 
 class Faces:
-    """`tolerance` is the relative size below which a multiplier or a slack counts as zero."""
+    """`least_cost` is the size of the follower's smallest cost, at a typical x."""
 
-    def __init__(self, program: Program, found: Optimum, tolerance: float) -> None:
-        self.program, self.y, self.tolerance = program, found.z, tolerance
+    def __init__(self, program: Program, found: Optimum, least_cost: float) -> None:
+        self.program, self.y = program, found.z
+        self.has_failed = False  # some ties could not be searched
         self.gradient = program.cost
         if (lower := program.hessian) is not None:
             self.gradient = (
                 program.cost + lower @ found.z + (found.z @ lower - lower.diagonal() * found.z)
             )
         self.multipliers = found.multipliers * program.matrix.scale  # of the scaled rows
-        self.least = tolerance * max(abs(program.cost).max(), abs(self.gradient).max())
+        # A penalty must not make all other costs look like zero.
+        largest = max(abs(program.cost).max(), abs(self.gradient).max())
+        self.least = TIE * min(largest, 100 * least_cost)
+        self.least += ROUNDING * (least_cost + abs(self.multipliers).max(initial=0))
 
     @cached_property
     def _priced(self) -> tuple[Array, Array]:
         """The variables and the rows that have a price. By complementary slackness, they stay."""
         reduced = self.gradient - self.program.matrix.transposed @ self.multipliers
-        return abs(reduced) > self.least, abs(self.multipliers) > self.least
+        least = self.least + ROUNDING * abs(self.program.cost)
+        return abs(reduced) > least, abs(self.multipliers) > self.least
 
     @property
     def may_tie(self) -> bool:
@@ -38,8 +47,7 @@ class Faces:
         """The points that tie with y."""
         program, y = self.program, self.y
         if program.integer.any():
-            level = program.cost @ y + self.least * (not program.integer.all()) * 1e-2
-            return with_rows(program, program.cost[None], np.array([-np.inf]), np.array([level]))
+            return self._level_set()
         held, tight = self._priced
         face = program._replace(
             row_high=np.where(tight, program.row_low, program.row_high),
@@ -50,20 +58,34 @@ class Faces:
         curvature = program.hessian + sparse.tril(program.hessian, -1).T
         return with_rows(face, curvature, curvature @ y, curvature @ y)
 
+    def _level_set(self) -> Program:
+        """Variables with a heavy cost are held. That loses no tie if each is at its cheap end."""
+        program, y = self.program, self.y
+        heavy = abs(program.cost) > HEAVY * max(least_size(program.cost), self.least)
+        cheap_end = np.where(program.cost > 0, program.low, program.high)
+        self.has_failed |= bool((heavy & (y != cheap_end)).any())
+        cost = program.cost * ~heavy
+        level = cost @ y + self.least * (not program.integer.all()) * 1e-2
+        held = program._replace(
+            low=np.where(heavy, y, program.low), high=np.where(heavy, y, program.high)
+        )
+        return with_rows(held, cost[None], np.array([-np.inf]), np.array([level]))
+
     def duals(self) -> Program:
         """The multipliers with which y meets the KKT conditions."""
         program, y, matrix = self.program, self.y, self.program.matrix
-        near = self.tolerance * (1 + abs(y).max())
-        slack = matrix.rows @ y - program.row_low / matrix.scale
+        # Each variable and each row is judged by its own terms.
+        near = TIE * (1 + abs(y))
+        is_tight = matrix.entries @ y - program.row_low <= abs(matrix.entries) @ near
         equality = program.row_low == program.row_high
         # The follower's own multipliers stay feasible, whatever their rounding.
         used = matrix.transposed @ self.multipliers
         return Program(
-            np.zeros(len(slack)), Matrix(matrix.entries.T),
+            np.zeros(len(equality)), Matrix(matrix.entries.T),
             np.where(y - program.low <= near, -np.inf, np.minimum(used, self.gradient)),
             np.where(program.high - y <= near, np.inf, np.maximum(used, self.gradient)),
-            np.where(equality, -np.inf, 0), np.where(equality | (slack <= near), np.inf, 0),
-            np.zeros(len(slack), dtype=bool),
+            np.where(equality, -np.inf, 0), np.where(equality | is_tight, np.inf, 0),
+            np.zeros(len(equality), dtype=bool),
         )  # fmt: skip
 
 

@@ -31,11 +31,16 @@ class Coefficients:
     def gradient(self, y: Tensor) -> Tensor:
         return _times(self.hessian, y) + self.cost
 
-    def duality_gap(self, y: Tensor, multipliers: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    def duality_gap(
+        self, y: Tensor, multipliers: Tensor, low: Tensor, high: Tensor, least_cost: float
+    ) -> Tensor:
         """By convexity, no feasible point of the box is better than y by more than this."""
         residual = self.gradient(y) - _times(self.matrix.mT, multipliers)
-        size = self.gradient(y).abs() + _times(self.matrix.abs().mT, multipliers.abs())
-        rounding = 1e-13 * (size + self.cost.abs()).amax(1, keepdim=True)
+        priced = _times(self.matrix.abs().mT, multipliers.abs())
+        size = self.cost.abs() + _times(self.hessian.abs(), y.abs()) + priced
+        # Each variable has its own rounding, or a penalty's would excuse all others.
+        shared = size.amax(1, keepdim=True).clamp_max(100 * least_cost)
+        rounding = 1e-13 * (size + shared) + 1e-15 * priced.amax(1, keepdim=True)
         room = torch.where(residual > 0, y - low, high - y).abs()
         slack = (multipliers * self.constraints(y)).relu().sum(1)
         return ((residual.abs() - rounding).relu() * room).sum(1) + slack

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.quadratics import least_size
 from ...core.rows import indices, select
 from ...core.streams import Streams
-from ...problem.reading.forms import FollowerForm
+from ...problem.reading.forms import FollowerForm, is_spread, is_strictly_convex
 from ...problem.scales import scale_of
-from ...solvers.highs import Highs, Optimum, Program
+from ...solvers.highs import MOST_MILP_COST, Highs, Optimum, Program
 from ...solvers.status import Status
 from ..assisted import AssistedFollower
 from ..base import (
@@ -30,7 +31,6 @@ from .faces import Faces
 from .programs import Coefficients, Programs
 from .ties import along_ties
 
-TIE = 1e-8  # of the largest cost: a smaller price counts as none
 PROOF = 1e-8  # of f's scale: the duality gap of a proved response
 ALTERNATIONS = 2  # between y and the duals, for a leader that is not linear in both together
 COEFFICIENTS = 2**22  # held at once
@@ -39,7 +39,8 @@ REMEMBERED = 20_000  # MILPs; integer leaders come back to the same x again and 
 
 class Solved(NamedTuple):
     solution: Solution
-    proved: Tensor
+    solved: Tensor  # HiGHS has ended well, and its answer has passed our own tests
+    resolved: Tensor  # and the coefficients are such that this is a proof
     faces: list[Faces]
 
 
@@ -47,12 +48,9 @@ class ExactFollower(AssistedFollower):
     def __init__(self, helper: FollowerSolver[Any], form: FollowerForm) -> None:
         super().__init__(helper)
         self.form, self.programs = form, Programs(self.evaluator, form)
-        self.highs = Highs(self.evaluator.stops)
+        self.highs = Highs(self.evaluator.stops, lambda: self.evaluator.deadline)
         self.affine = self.task.structure.reading.leader_is_affine
-        spectrum = torch.linalg.eigvalsh(form.hessian) if form.kind == "QP" else None
-        self.unique = (
-            spectrum is not None and not form.varies and bool(spectrum[0] > 1e-9 * spectrum[-1])
-        )
+        self.unique = form.kind == "QP" and not form.varies and is_strictly_convex(form.hessian)
         self._milps: dict[bytes, Optimum] = {}
         self.ties_are_exact = self.affine or (self.unique and not self.model.leader.reads_duals)
 
@@ -93,18 +91,29 @@ class ExactFollower(AssistedFollower):
 
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         every = self.task.seed_index
-        at = self._admitting(self.programs.coefficients(every, x), y, self.task.feasibility_tol)
+        at = self._admitting(self.programs.coefficients(every, x), y, self.feasibility.allowed)
         solved = self._solve(every, x, at, y)
         best, multipliers = solved.solution, solved.solution.multipliers
         if self.model.leader.reads_duals:
             given = replace(best, y=select(best.finished, y, best.y))
             options = self._along(every, x, given, solved.faces, indices(best.finished), duals=True)
             multipliers = choose(self, every, x, options).response.multipliers
-        chosen = self._settle(every, x, at, best, solved.faces, y)
-        exact = Certificate(best, chosen, multipliers, torch.full_like(every, Evidence.PROVED))
-        if solved.proved.all():
+        chosen = self._settle(every, x, best, solved.faces, y)
+        failed = solved.solved.new_tensor([own.has_failed for own in solved.faces])
+        ties = torch.where(failed, Evidence.TIES_FAILED, Evidence.TIES_PROVED * self.ties_are_exact)
+        exact = Certificate(best, chosen, multipliers, ties | int(Evidence.PROVED))
+        if (proved := solved.solved & solved.resolved).all():
             return exact
-        return exact.where(solved.proved, self.helper.certify(x, self.box.clip(y), streams, effort))
+        searched = self.helper.certify(x, self.box.clip(y), streams, effort)
+        # Unproved, HiGHS's point still refutes what is worse.
+        level = searched.best.f - self.tie_margin(every, searched.best.f)
+        is_better = (best.violation == 0) & ((best.f < level) | (searched.best.violation > 0))
+        doubted = replace(exact, evidence=torch.full_like(every, Evidence.INCONCLUSIVE))
+        found = doubted.where(is_better, searched)
+        found = replace(
+            found, evidence=found.evidence | int(Evidence.UNRESOLVED) * ~solved.resolved
+        )
+        return exact.where(proved, found)
 
     @property
     def _may_tie_inside(self) -> bool:
@@ -114,22 +123,22 @@ class ExactFollower(AssistedFollower):
         at = self._admitting(
             self.programs.coefficients(seed_index, x), near, self.feasibility.tolerance
         )
-        solution, proved, faces = self._solve(seed_index, x, at, near)
-        response = self._settle(seed_index, x, at, solution, faces, near)
+        solution, solved, _, faces = self._solve(seed_index, x, at, near)
+        response = self._settle(seed_index, x, solution, faces, near)
         rows = indices(
             self.memory.ties_matter[seed_index] & response.finished & self._may_tie_inside
         )
         if len(rows):
             own = seed_index[rows], x[rows], response.rows(rows)
             response = response.put(rows, self._from_helper(*own, effort))
-        if len(rows := indices(~proved & ~self.evaluator.refused[seed_index])):
+        if len(rows := indices(~solved & ~self.evaluator.refused[seed_index])):
             start = Start(self.box.clip(solution.y[rows]))
             response = response.put(
                 rows, self.helper.respond(seed_index[rows], x[rows], start, effort)
             )
         return response
 
-    def _admitting(self, at: Coefficients, y: Tensor, tolerance: Tensor | float) -> Coefficients:
+    def _admitting(self, at: Coefficients, y: Tensor, tolerance: Tensor) -> Coefficients:
         """The programs, eased so that a y which meets them to the tolerance meets them exactly."""
         level, values = self.model.follower, at.constraints(y)
         meets = (level.violations(values) <= tolerance).all(1, keepdim=True)
@@ -153,19 +162,27 @@ class ExactFollower(AssistedFollower):
                 linear = self.highs.solve(program._replace(cost=slope, hessian=None))
                 known = linear if linear.status == Status.CONVERGED else blank
                 found[-1] = known._replace(status=Status.CONVERGED, z=z)
-            faces.append(Faces(program, found[-1], TIE))
+            faces.append(Faces(program, found[-1], self.form.least_cost))
         status, y, multipliers = (
             torch.from_numpy(np.array(own)).to(x.device) for own in zip(*found, strict=True)
         )
         y = select((status == Status.CONVERGED) | (status == Status.UNBOUNDED), y, near)
         multipliers = torch.where(self.model.follower.equality, multipliers, multipliers.relu())
         solution = self._evaluated(seed_index, x, y, multipliers, status)
-        proved = (solution.status == status) & (status != Status.LIMIT)
-        if self.form.kind != "MILP":
-            gap = at.duality_gap(y, multipliers, self.box.low, self.box.high)
+        solved = (solution.status == status) & (status != Status.LIMIT)
+        resolved = torch.full_like(solved, self.form.is_resolved)
+        if self.form.varies:
+            resolved = ~is_spread(at.matrix, self.box.width).any(1)
+        if self.form.kind == "MILP":  # it has no duality gap that could be tested
+            costs = (own.program.cost for own in faces)
+            resolved &= solved.new_tensor(
+                [abs(cost).max() <= MOST_MILP_COST * least_size(cost) for cost in costs]
+            )
+        else:
+            gap = at.duality_gap(y, multipliers, self.box.low, self.box.high, self.form.least_cost)
             allowed = PROOF * scale_of(solution.f, self.memory.spreads.f[seed_index])
-            proved &= (status != Status.CONVERGED) | (gap <= allowed)
-        return Solved(solution, proved, faces)
+            solved &= (status != Status.CONVERGED) | (gap <= allowed)
+        return Solved(solution, solved, resolved, faces)
 
     def _optimum(self, program: Program) -> Optimum:
         key = b""
@@ -194,7 +211,6 @@ class ExactFollower(AssistedFollower):
         self,
         seed_index: Tensor,
         x: Tensor,
-        at: Coefficients,
         solution: Solution,
         faces: list[Faces],
         near: Tensor,
@@ -203,7 +219,8 @@ class ExactFollower(AssistedFollower):
         options = solution[:, None]
         if not self.affine:  # a start that ties may be better than where the faces' LPs lead
             other = self._evaluated(seed_index, x, near, solution.multipliers, solution.status)
-            ties = other.finished & (other.f <= solution.f + self._margin(at, near, solution))
+            margin = x.new_tensor([own.least for own in faces]) * (near - solution.y).abs().amax(1)
+            ties = other.finished & (other.f <= solution.f + margin)
             options = options.join(replace(other, f=solution.f).where(ties, solution)[:, None])
         for _ in range(1 if self.affine else ALTERNATIONS):
             for duals in [True] * reads_duals + [False] * (not self.unique):
@@ -219,10 +236,18 @@ class ExactFollower(AssistedFollower):
             return response
         own = response.rows(rows)
         tie = self._evaluated(seed_index[rows], x[rows], own.y, own.multipliers, own.status)
-        return response.put(rows, replace(own, f=tie.f, violation=tie.violation, status=tie.status))
-
-    def _margin(self, at: Coefficients, y: Tensor, best: Solution) -> Tensor:
-        return TIE * at.gradient(best.y).abs().amax(1) * (y - best.y).abs().amax(1)
+        response = response.put(
+            rows, replace(own, f=tie.f, violation=tie.violation, status=tie.status)
+        )
+        # The program over the ties has tolerances of its own, so its point must pass as a tie.
+        f, spread = solution.f[rows], self.memory.spreads.f[seed_index[rows]]
+        level = f + self.task.tol * scale_of(f, spread) / 2 + self.tie_margin(seed_index[rows], f)
+        if not len(rows := rows[(tie.f > level) | ~tie.finished]):
+            return response
+        for row in rows.tolist():
+            faces[row].has_failed = True
+        plain = choose(self, seed_index[rows], x[rows], solution.rows(rows)[:, None]).response
+        return response.put(rows, plain)
 
     def _along(
         self,

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from ...core.autograd import derivative, recording
 from ...core.quadratics import Array
+from ...problem.bounds import REACH
 from ...solvers.highs import Highs, Program
 from ...solvers.status import Status
 from ..base import FollowerSolver
 from .faces import Faces, with_rows
-
-FURTHEST = 1e7  # along a tie that has no end
 
 
 class Aim(NamedTuple):
@@ -60,7 +59,6 @@ def along_ties(
         if not costs or solver.evaluator.stops():
             continue
         face = own.duals() if duals else own.responses()
-        face = face._replace(low=face.low.clip(-FURTHEST), high=face.high.clip(max=FURTHEST))
         if coupled.any():
             low = (slopes[1:] @ here - values[row, 1:])[coupled]
             face = with_rows(
@@ -68,16 +66,33 @@ def along_ties(
             )
         for place, cost in costs.items():
             found = highs.solve(face._replace(cost=cost))
+            # Only the leader's own constraints can leave no tie.
+            is_empty = found.status == Status.INFEASIBLE and coupled.any()
+            if found.status == Status.UNBOUNDED:
+                found = highs.solve(_within_reach(face, solver, here, duals)._replace(cost=cost))
+                own.has_failed |= found.status != Status.INFEASIBLE or not coupled.any()
+            elif found.status != Status.CONVERGED and not is_empty:
+                own.has_failed = True
             if found.status == Status.CONVERGED:
                 moved[row, place, part] = found.z
     return torch.from_numpy(moved).to(point)
+
+
+def _within_reach(face: Program, solver: FollowerSolver[Any], here: Array, duals: bool) -> Program:
+    """For ties without end. The point at a stand-in shows the way, and proves nothing."""
+    bounds = solver.box.bounds
+    low, high = (-REACH, REACH) if duals else (bounds.low, bounds.high)
+    return face._replace(
+        low=np.where(np.isinf(face.low), np.minimum(low, -10 * abs(here)), face.low),
+        high=np.where(np.isinf(face.high), np.maximum(high, 10 * abs(here)), face.high),
+    )
 
 
 def _can_change(cost: Array, program: Program) -> bool:
     """Not if the leader is indifferent, or wants just the opposite of an integer follower."""
     own = program.cost * program.integer.any()
     parallel = own * (cost @ own) / (own @ own) if own.any() else 0
-    return bool((abs(cost - parallel) > 1e-12 * abs(cost).max()).any())
+    return bool((abs(cost - parallel) > 1e-12 * abs(cost)).any())
 
 
 def _linearized(

@@ -125,12 +125,12 @@ class Generation:
         searched = draws.searched < self.settings.mutation_rate
         if self.as_printed:
             searched = searched & (members.scores.violated == 0)
-        box = self.model.follower.box
+        low, high = (own[self.model.nx :] for own in (self.scorer.box.low, self.scorer.box.high))
         judge = self.scorer.improves(at.ranks_by_F ^ True, at.scale, self.drop_finished)
         members = local_search(
             members,
             self.owners,
-            box.low.lerp(box.high, draws.corners.to(box.low.dtype)),
+            low.lerp(high, draws.corners.to(low.dtype)),
             self._ratio(draws.clone_ratio),
             searched,
             self._walker(seed_index, judge),

@@ -16,12 +16,19 @@ DEAR_COORDINATES = 16
 
 
 class Scorer:
-    """Scores points z = (x, y). One outside the bounds is evaluated at the nearest inside."""
+    """Scores points z = (x, y). One outside the bounds is evaluated at the nearest inside.
+
+    It works in the user's units, in which the published rules round and add values.
+    """
 
     def __init__(
         self, evaluator: Evaluator, equality_tolerance: float, tracks_constraints: bool
     ) -> None:
-        self.evaluator, self.model, self.box = evaluator, evaluator.model, evaluator.model.box
+        self.evaluator, self.model, self.box = (
+            evaluator,
+            evaluator.model,
+            evaluator.model.stated_box,
+        )
         self.equality_tolerance = equality_tolerance
         self.tracks_constraints = tracks_constraints
 

@@ -101,7 +101,7 @@ class SectorSearch(Stage[SectorState]):
         """The start may take this `share` of the evaluations that are left."""
         size, evaluator, point = self.settings.population, self.evaluator, self._drawn()
         x0 = self.task.given_starts()[:, :size]
-        point[:, : x0.shape[1], : self.model.nx] = x0
+        point[:, : x0.shape[1], : self.model.nx] = x0 * self.model.units.x
         # A cap that is too small for the whole population pays for some, which are repeated.
         paid = size
         if evaluator.caps:
@@ -132,11 +132,14 @@ class SectorSearch(Stage[SectorState]):
 
     def population(self, state: SectorState) -> Points:
         """Each sector's leading member, and then the members."""
-        points, nx = state.sector_best.join(state.members).point, self.model.nx
-        return Points(points[..., :nx], points[..., nx:])
+        points = state.sector_best.join(state.members).point / self.model.units.variables
+        return Points(*points.split([self.model.nx, self.model.ny], 2))
+
+    def _stated(self, points: Points) -> Tensor:
+        return torch.cat([points.x, points.y], 2) * self.model.units.variables
 
     def resume(self, population: Points, step: int) -> SectorState:
-        point, count = torch.cat([population.x, population.y], 2), len(self.schedule)
+        point, count = self._stated(population), len(self.schedule)
         members = self.generation.scorer.members(self.task.seed_index, point)
         begun = point.new_tensor(self.borders[:-1]) < step
         reached, stalls = begun.repeat(len(point), 1), 0 * self.task.seed_index
@@ -188,7 +191,7 @@ class SectorSearch(Stage[SectorState]):
         if self.evaluator.has_refused:  # a generation that was cut short is dropped
             following = state.where(self.evaluator.refused, following)
             log = self._log(following.members)
-        return following, log
+        return following, self.model.units.internal(log)
 
     def _opened(self, state: SectorState, index: int) -> SectorState:
         """The state as a sector begins, with the members in its order."""
@@ -202,7 +205,7 @@ class SectorSearch(Stage[SectorState]):
         rows = self.evaluator.affording(self.task.seed_index, self.init_cost)
         if not len(rows):
             return state
-        members = self.generation.scorer.members(rows, torch.cat([points.x, points.y], 2)[rows])
+        members = self.generation.scorer.members(rows, self._stated(points)[rows])
         members = members.sorted(*self._ranking(index - 1))
         return replace(state, members=state.members.put(rows, members))
 
@@ -248,7 +251,7 @@ class SectorSearch(Stage[SectorState]):
         )
 
     def _log(self, members: Members) -> Log:
-        top = self.reported(members[:, :LOGGED_MEMBERS])
+        top = self._shown(members[:, :LOGGED_MEMBERS])
         feasible = members.scores.violated == 0
         log = {
             "F": top["F"][:, 0],
@@ -264,6 +267,10 @@ class SectorSearch(Stage[SectorState]):
         return log
 
     def reported(self, members: Members) -> Log:
+        """In internal units, as the other stages and the run loop have them."""
+        return self.model.units.internal(self._shown(members))
+
+    def _shown(self, members: Members) -> Log:
         """Members as users see them: inside the bounds, with no objectives where infeasible."""
         point, nx = self.box.clip(members.point), self.task.model.nx
         feasible = members.scores.violated == 0

@@ -9,6 +9,11 @@ from ..settings import MAX_ITERATIONS, MAX_POPULATION, Settings
 from .strategies import STRATEGIES
 
 MAX_DIGITS = 30
+# The settings that only the published rules read.
+PUBLISHED = (
+    "beta", "crossover_rate", "mutation_rate", "rules", "digits", "directions",
+    "equality_tolerance",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +92,15 @@ class Bichea(Settings):
             raise ProblemError(
                 f"generations is {self.generations}, too few to give each of {sectors} sectors one."
             )
+
+    def _idle(self) -> list[str]:
+        changed = [name for name in PUBLISHED if getattr(self, name) != getattr(Bichea, name)]
+        if self.local_search != "exact" or not changed:
+            return []
+        return [
+            f"With local_search='exact', the answer comes from true responses. There "
+            f"{', '.join(changed)} has no effect: only the other sectors use it."
+        ]
 
     def _identity(self) -> dict[str, Any]:
         if not callable(self.digits):

@@ -7,7 +7,7 @@ without them is feasible, which gives an interdiction cut (Fischetti et al., 201
 
 from dataclasses import replace
 from fractions import Fraction
-from math import gcd, lcm
+from math import lcm
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,7 @@ from ...solvers.scip import Disjunctive
 from .kkt import high_point
 
 FLIPS, LOCAL_CUTS = 3, 100
+MOST_STEPS = 10**6  # in a row's largest coefficient; a finer one is lost in SCIP's tolerance
 
 
 class Cuts:
@@ -72,7 +73,7 @@ class Cuts:
         low, high = self.program.low[: self.nx], self.program.high[: self.nx]
         ends = np.where(self.of_x > 0, low, np.where(self.of_x < 0, high, 0))
         least = (self.of_x * ends).sum(1)
-        can = self.linked & (least <= below + 1e-9) & (least < limit)
+        can = self.linked & (least <= below + 1e-9 * steps) & (least < limit)
         linear = sparse.block_diag([-self.of_x[can], sparse.coo_array(-self.cost[None])], "csr")
         return Quadratics.of(np.r_[below[can], self.cost @ y], linear)
 
@@ -89,7 +90,7 @@ class Cuts:
                 or len(j) != 1
                 or not self.binary[i[0]]
                 or offset <= 0
-                or of_x[i[0]] != -offset
+                or abs(of_x[i[0]] + offset) > 1e-14 * offset
             ):
                 return None
             removes[j, i] = 1
@@ -105,13 +106,13 @@ class Cuts:
 
 
 def _step(row: Array, integer: Array) -> float:
-    """The least change of row·x; 0 if x is continuous, or the row is not in small fractions."""
+    """The least change of row·x; 0 if x is continuous, or the entries share no step."""
     values = row[row != 0]
-    fractions = [Fraction(value).limit_denominator(10_000) for value in values]
-    if not integer[row != 0].all() or not np.allclose(
-        np.array(fractions, dtype=float), values, 1e-13, 0
-    ):
+    if not len(values) or not integer[row != 0].all():
         return 0.0
-    denominator = lcm(*(own.denominator for own in fractions))
-    step = gcd(*(int(own * denominator) for own in fractions)) / denominator
-    return step if step > 1e-6 * abs(values).max(initial=0) else 0.0
+    largest = float(abs(values).max())
+    shares = [Fraction(value / largest).limit_denominator(MOST_STEPS) for value in values]
+    if not np.allclose(np.array(shares, dtype=float) * largest, values, 1e-14, 0):
+        return 0.0
+    steps = lcm(*(share.denominator for share in shares))
+    return largest / steps if steps < MOST_STEPS else 0.0

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from ...core.quadratics import Array, Quadratics
+from ...core.quadratics import Array, Quadratics, cost_unit
 from ...problem.model import Model
 from ...problem.reading.forms import Polynomials
-from ...solvers.scip import Disjunctive
+from ...solvers.scip import MOST_COST, Disjunctive
 
 
 def high_point(model: Model, polynomials: Polynomials, size: int) -> Disjunctive:
@@ -43,7 +43,7 @@ class Kkt:
         size, count = n + m + len(bounded), len(bounded)
         # The follower's functions are scaled, so that its multipliers are of order 1.
         gradient = polynomials.follower[:1].gradient()[nx:].widened(size)
-        scale = max(abs(gradient.constant).max(), abs(gradient.linear.data).max(initial=0)) or 1
+        scale = cost_unit(np.r_[gradient.constant, gradient.linear.data], MOST_COST)
         self.gradient, given = gradient.times(1 / scale), polynomials.follower[1:].widened(size)
         self.units = np.r_[np.ones(n), scale / given.largest(), np.ones(count)]
         limits = Quadratics.of(

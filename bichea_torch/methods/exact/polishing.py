@@ -1,7 +1,6 @@
-"""The last digits of a point from branch and bound.
+"""Linear programs on the piece of a disjunctive program in which a point lies.
 
-The optimum usually lies on a tie, or on the edge of the follower's feasibility. SCIP's tolerance
-could put it on the wrong side.
+On a piece, the same side of each pair is zero, so all of it is feasible.
 """
 
 import numpy as np
@@ -12,24 +11,62 @@ from ...solvers.scip import Disjunctive
 from ...solvers.status import Status
 
 REACH = 1e-6  # of a step on linearized functions
+LEAST_FALL = 1e-6  # of the objective's terms, along a ray
 
 
 def polished(program: Disjunctive, point: Array, highs: Highs) -> Array:
-    """A vertex nearby, with the same integers and the same side of each pair."""
+    """A vertex nearby, with the same integers.
+
+    The optimum usually lies on a tie, or on the edge of the follower's feasibility. SCIP's
+    tolerance could put it on the wrong side.
+    """
     point = np.where(program.integer, point.round(), point).clip(program.low, program.high)
+    piece = _piece(program, point)
+    affine = program.has_affine_rows and program.objective.is_affine and not program.alternatives
+    reach = np.where(program.integer, 0, np.inf if affine else REACH * (1 + abs(point)))
+    low, high = np.maximum(piece.low, point - reach), np.minimum(piece.high, point + reach)
+    found = highs.solve(piece._replace(low=np.minimum(low, high), high=high))
+    return found.z if found.status == Status.CONVERGED else point
+
+
+def has_ray(program: Disjunctive, point: Array, highs: Highs) -> bool:
+    """Whether the piece holds a half-line along which the objective falls without end."""
+    if not program.has_affine_rows or program.alternatives:
+        return False
+    piece, whole, objective = _piece(program, point), point.round(), program.objective
+    start = highs.solve(
+        piece._replace(
+            cost=0 * piece.cost,
+            low=np.where(program.integer, whole, piece.low),
+            high=np.where(program.integer, whole, piece.high),
+        )
+    )
+    directions = piece._replace(
+        row_low=0 * piece.row_low,
+        row_high=np.where(np.isinf(piece.row_high), np.inf, 0),
+        low=-1.0 * np.isinf(piece.low),
+        high=1.0 * np.isinf(piece.high),
+    )
+    ray = highs.solve(directions)
+    if start.status != Status.CONVERGED or ray.status != Status.CONVERGED:
+        return False
+    slopes = objective.jacobian(start.z).toarray()[0] * ray.z
+    bends = objective.weights * ray.z[objective.products[:, 1:]].prod(1)
+    terms = bends if bends.any() else slopes
+    return bool(terms.sum() < -LEAST_FALL * abs(terms).sum())
+
+
+def _piece(program: Disjunctive, point: Array) -> Program:
+    """With all functions linearized at the point, and the integers free."""
     tight = program.slacks.normalized()(point) <= point[program.partners]
     rows = Quadratics.stack([program.equalities, program.slacks, program.inequalities])
     equal = np.r_[
         np.ones(len(program.equalities), bool), tight, np.zeros(len(program.inequalities), bool)
     ]
-    affine = rows.is_affine and program.objective.is_affine and not program.alternatives
-    reach = np.where(program.integer, 0, np.inf if affine else REACH * (1 + abs(point)))
-    low, high = np.maximum(program.low, point - reach), np.minimum(program.high, point + reach)
-    low[program.partners[~tight]] = high[program.partners[~tight]] = 0
+    high = program.high.copy()
+    high[program.partners[~tight]] = 0
     jacobian = rows.jacobian(point)
-    limit = jacobian @ point - rows(point)
+    limit = -rows.constant if rows.is_affine else jacobian @ point - rows(point)
     cost, none = program.objective.jacobian(point).toarray()[0], np.zeros(len(point), dtype=bool)
-    found = highs.solve(
-        Program(cost, Matrix(jacobian), limit, np.where(equal, limit, np.inf), low, high, none)
-    )
-    return found.z if found.status == Status.CONVERGED else point
+    row_high = np.where(equal, limit, np.inf)
+    return Program(cost, Matrix(jacobian), limit, row_high, program.low, high, none)

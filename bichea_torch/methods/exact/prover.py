@@ -16,11 +16,12 @@ from ...follower.choice import for_check
 from ...problem.scales import scale_of
 from ...problem.task import Task
 from ...solvers.highs import Highs
-from ...solvers.scip import Disjunctive, Outcome, branch_and_bound
+from ...solvers.scip import FLOORS, Disjunctive, Outcome, branch_and_bound
 from ..reduced import Candidate, ReducedProblem
+from ..stage import Bound, Ended
 from .cuts import Cuts
 from .kkt import Kkt
-from .polishing import polished
+from .polishing import has_ray, polished
 
 # A tree that is cut short is searched again, so each must be far larger than the last.
 FIRST_NODES, GROWTH = 1000, 6
@@ -39,7 +40,8 @@ class Proof(Rows):
     uppers: Tensor  # [blocks]: at `point`
     point: Tensor
     closed: Tensor  # [blocks]: more rounds would gain nothing
-    unbounded: Tensor  # F falls without end
+    unbounded: Tensor  # a block has a ray along which F falls without end
+    failed: Tensor  # SCIP has met numerical trouble
     responses: Tensor  # [K, ny]: of an integer follower, for its cuts
     nodes: Tensor  # of the next tree
     work: Tensor  # so far
@@ -49,7 +51,7 @@ class Prover:
     def __init__(self, task: Task) -> None:
         self.task, self.model, self.evaluator = task, task.model, task.evaluator
         self.reading, self.reduced = task.structure.reading, ReducedProblem(for_check(task))
-        self.highs = Highs()
+        self.highs = Highs(self.evaluator.stops)
 
     @cached_property
     def form(self) -> Kkt | Cuts:
@@ -78,6 +80,7 @@ class Prover:
             point=F.new_zeros(len(self.form.program.low)),
             closed=no.repeat(count),
             unbounded=no,
+            failed=no,
             responses=first.y[:0],
             nodes=zero + FIRST_NODES,
             work=zero,
@@ -93,6 +96,20 @@ class Prover:
 
     def is_over(self, proof: Proof) -> bool:
         return self.is_proved(proof) or bool(proof.closed.all() | proof.lowers.isposinf().any())
+
+    def bound(self, proof: Proof, borrowed: Tensor) -> Bound:
+        """What the proof has shown so far."""
+        if proof.failed or self.reading.unresolved:
+            ended = Ended.FAILED
+        elif self.is_over(proof):
+            ended = Ended.FINISHED
+        elif self.evaluator.must_stop():
+            ended = Ended.STOPPED
+        else:
+            ended = Ended.WORK if proof.work else Ended.NOT_RUN
+        # A ray in one block needs a feasible point in the others.
+        unbounded = proof.unbounded & (proof.best.feasible[0] | (len(self.blocks) == 1))
+        return Bound(float(proof.lowers.sum()), borrowed, bool(unbounded), ended)
 
     def told(self, proof: Proof, found: Candidate, is_own: bool) -> Proof:
         """With the candidates [K], of which the best may be the new incumbent."""
@@ -120,11 +137,13 @@ class Prover:
             if isinstance(self.form, Cuts):
                 program = self.form.master(proof.responses.cpu().numpy())
             nodes = int(np.clip((most_work - work) / _price(program), 1, float(proof.nodes)))
-            outcome = self._search(program, uppers[at] - gap, gap, nodes)
-            work += _work(program, outcome.nodes)
-            lowers[at], closed[at] = max(lowers[at], outcome.bound), outcome.finished
-            if outcome.unbounded and isinstance(self.form, Kkt) and not self.task.pessimistic:
-                proof = replace(proof, unbounded=torch.ones_like(proof.unbounded))
+            outcome, falls = self._search(program, uppers[at] - gap, gap, nodes)
+            work, closed[at] = work + _work(program, outcome.nodes), outcome.finished
+            if not self.reading.unresolved:  # or else the tree only serves to find points
+                lowers[at] = max(lowers[at], outcome.bound)
+            proof = replace(
+                proof, unbounded=proof.unbounded | falls, failed=proof.failed | outcome.failed
+            )
             if outcome.points:
                 point[columns] = polished(program, outcome.points[0], self.highs)
                 others = outcome.points[1:]
@@ -152,7 +171,7 @@ class Prover:
             if not centre.feasible or self.evaluator.stops():
                 break
             program = self.form.around(proof.responses.cpu().numpy(), centre.x[0].cpu().numpy())
-            outcome = self._search(program, float(centre.F) - gap, gap, FIRST_NODES)
+            outcome, _ = self._search(program, float(centre.F) - gap, gap, FIRST_NODES)
             proof = replace(proof, work=proof.work + _work(program, outcome.nodes))
             if not outcome.points:
                 break
@@ -160,15 +179,26 @@ class Prover:
             proof, centre = self.told(proof, found, True), centre.join(found, dim=0)[None].best()
         return proof
 
-    def _search(self, program: Disjunctive, cutoff: float, gap: float, nodes: int) -> Outcome:
-        limits = cutoff, gap, nodes, self.evaluator.stops, self.evaluator.deadline
-        outcome = branch_and_bound(program, *limits)
-        if outcome.bound > -np.inf or not outcome.finished or not self.model.box.has_open_ends:
-            return outcome
+    def _search(
+        self, program: Disjunctive, cutoff: float, gap: float, nodes: int
+    ) -> tuple[Outcome, bool]:
+        """Also whether F is shown to fall without end."""
+        limits, falls = (cutoff, gap, nodes, self.evaluator.stops, self.evaluator.deadline), False
+        for floor in FLOORS:
+            outcome = branch_and_bound(program, *limits, floor)
+            if not (outcome.at_floor and outcome.finished):
+                return outcome, False
+            if isinstance(self.form, Kkt) and not outcome.points:  # the cutoff is too low
+                outcome = branch_and_bound(program, np.inf, *limits[1:], floor)
+            if isinstance(self.form, Kkt) and outcome.points:
+                falls = has_ray(program, outcome.points[0], self.highs)
+            if falls:
+                break
         # With no bound, the searched box still holds a good point, or one that gives a cut.
         reach = np.abs([self.model.box.bounds.low, self.model.box.bounds.high]).max()
         boxed = replace(program, low=program.low.clip(-reach), high=program.high.clip(max=reach))
-        return branch_and_bound(boxed, *limits)._replace(bound=-np.inf, unbounded=outcome.unbounded)
+        outcome = branch_and_bound(boxed, *limits)._replace(bound=-np.inf)
+        return outcome, falls and not (self.task.pessimistic or self.reading.unresolved)
 
     def _evaluated(self, points: Array) -> Candidate:
         """[K]: at their true responses."""
@@ -188,8 +218,8 @@ class Prover:
 
 def _price(program: Disjunctive) -> int:
     """Of a node: about proportional to its time, but the same on any machine."""
-    parts = program.objective, program.inequalities, program.equalities, program.slacks
-    return (1000 + program.entries) * (1 if all(own.is_affine for own in parts) else 10)
+    is_linear = program.objective.is_affine and program.has_affine_rows
+    return (1000 + program.entries) * (1 if is_linear else 10)
 
 
 def _work(program: Disjunctive, nodes: int) -> float:

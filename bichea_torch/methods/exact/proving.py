@@ -187,11 +187,9 @@ class Proving(Stage[ProvingState]):
         own, proof, no = self._incumbents(state.search), state.proof, self.task.seed_index < 0
         lower, best = proof.lowers.sum(), proof.best
         if not proof.work:
-            return Bound(float(lower), no)
+            return self.prover.bound(proof, no)
         proved = self.prover.is_proved(proof)
         worse = ~own.feasible | (
             own.F - (lower if proved else best.F) > self.prover.allowed_gap(own.F)
         )
-        return Bound(
-            float(lower), worse & best.feasible & (proof.is_own | proved), bool(proof.unbounded)
-        )
+        return self.prover.bound(proof, worse & best.feasible & (proof.is_own | proved))

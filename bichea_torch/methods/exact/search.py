@@ -58,7 +58,7 @@ class ExactSearch(Stage[Proof]):
         return Answer.of(best, torch.full_like(best.feasible, self.prover.is_over(state)))
 
     def bound(self, state: Proof) -> Bound:
-        return Bound(float(state.lowers.sum()), self.task.seed_index < 0, bool(state.unbounded))
+        return self.prover.bound(state, self.task.seed_index < 0)
 
     def population(self, state: Proof) -> Points:
         answer = self.answer(state)

@@ -48,9 +48,7 @@ class VertexDescent:
 
     @staticmethod
     def applies(kkt: Kkt) -> bool:
-        program = kkt.program
-        rows = program.equalities, program.slacks, program.inequalities
-        return all(own.is_affine for own in rows) and not program.integer.any()
+        return kkt.program.has_affine_rows and not kkt.program.integer.any()
 
     def penalty(self, point: Array) -> Array:
         """The gradient, at a point of the KKT program, of the sum of the products."""

@@ -1,5 +1,6 @@
 """How the follower's Newton matrix falls into blocks of equal size."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 from ..model import Model
 from .expansion import expand
 from .kinks import Kinks, Smoothing
+from .probing import Spent
 
 POINTS = 2  # a derivative that vanishes at both is left out, which can only slow a search
 
@@ -42,22 +44,31 @@ class Blocks(NamedTuple):
         return values.flatten(1)[:, self.place]
 
 
-def find_blocks(model: Model, kinks: Kinks) -> Blocks:
-    """Constraints that hold many variables link the blocks loosely, if that pays."""
+def find_blocks(
+    model: Model, kinks: Kinks, must_stop: Callable[[], bool] = lambda: False
+) -> Blocks | None:
+    """Constraints that hold many variables link the blocks loosely, if that pays.
+
+    None if the run must stop first.
+    """
     from scipy import sparse
 
     level, x, device = model.follower, model.trial_x[:POINTS], model.device
     weights = torch.arange(2, 3 + level.constraints, device=device, dtype=x.dtype).log()
 
     def with_lagrangian(y: Tensor) -> Tensor:
+        if must_stop():
+            raise Spent
         xs = x.repeat_interleave(y.shape[1], 0)
         with Smoothing(kinks, torch.ones_like(x[:, 0])) if kinks else nullcontext():
             values = level.raw(xs, y.flatten(0, 1).clone()).unflatten(0, y.shape[:2])
         return torch.cat([values @ weights[:, None], values[..., 1:]], 2)
 
-    about = expand(
-        with_lagrangian, model.trial_y[:POINTS], [0], len(level.functions) + len(model.players)
-    )
+    terms = len(level.functions) + len(model.players)
+    try:
+        about = expand(with_lagrangian, model.trial_y[:POINTS], [0], terms)
+    except Spent:
+        return None
     hessian, jacobian = (
         sparse.csr_array((own != 0).any(0).cpu().numpy()).astype(float)
         for own in (about.hessians[:, 0], about.jacobian[:, 1:])

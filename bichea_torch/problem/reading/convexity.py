@@ -22,6 +22,7 @@ RISING_CONCAVE = {
 }  # fmt: skip
 EVEN_CONVEX = {"abs", "cosh", "linalg_vector_norm", "pow"}
 NOT_NEGATIVE = {"exp", "relu", "softplus", *EVEN_CONVEX}
+SPOILING_OPTIONS = {"alpha", "beta", "value", "rounding_mode", "reduce"}
 
 
 class Shape(NamedTuple):
@@ -48,7 +49,7 @@ UNKNOWN = Shape(False, False)
 
 def is_convex_program(level: LevelModel, x: Tensor, y: Tensor) -> bool:
     """Whether the level's problem is convex at each x [P, nx]. No value may leave torch."""
-    y = y.clone()
+    x, y = level.stated_points(x, y.clone())
     trace = _Trace(y, bool((level.box.lowest >= 0).all()))
     with torch.no_grad(), trace:
         objective, *constraints = level.blocks(x.clone(), y)
@@ -69,6 +70,7 @@ class _Trace(TorchDispatchMode):
 
     def __init__(self, y: Tensor, positive: bool) -> None:
         super().__init__()
+        self.dtype = y.dtype
         self.shapes = {address(y): (Shape(positive=positive), y)}
 
     @classmethod
@@ -99,12 +101,17 @@ class _Trace(TorchDispatchMode):
         returned = operation(*args, **kwargs)
         for place, result in enumerate(tree_leaves(returned)):
             if isinstance(result, Tensor) and result.numel():
-                exact = result.is_floating_point() and (not place or name in LINEAR)
+                exact = result.dtype == self.dtype and (not place or name in LINEAR)
                 self.shapes[address(result)] = shape if exact else UNKNOWN, result
         return returned
 
     def _rule(self, name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Shape:
-        if self.varies(options) or options.keys() & {"alpha", "beta", "value", "rounding_mode"}:
+        if self.varies(options) or options.keys() & SPOILING_OPTIONS:
+            return UNKNOWN
+        # An `alpha` that arrives by position; a softplus that turns linear so early that it jumps.
+        if (name in ("add", "sub", "rsub") and len(args) > 2) or (
+            name == "softplus" and any(own < 20 for own in args[2:3])
+        ):
             return UNKNOWN
         varying = [at for at, own in enumerate(args) if self.varies(own)]
         if name in PRODUCTS and name != "convolution":

@@ -6,6 +6,7 @@ is not known to be polynomial gives an infinite degree in the variables that rea
 
 from collections.abc import Callable, Iterable
 from math import inf
+from threading import get_ident
 from typing import Any, NamedTuple
 
 import torch
@@ -88,11 +89,21 @@ def stays_in_torch(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tens
 
 
 def _traced(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> tuple[Degree, str]:
-    x, y = x.clone(), y.clone()
+    threads = {get_ident()}
+
+    class Watched(Tensor):
+        """A mode sees the operations of its own thread only, but a subclass sees them all."""
+
+        @classmethod
+        def __torch_function__(cls, *arguments: Any, **options: Any) -> Any:
+            threads.add(get_ident())
+            return super().__torch_function__(*arguments, **options)
+
+    x, y = x.clone().as_subclass(Watched), y.clone().as_subclass(Watched)
     trace = _Trace(x, y)
     with torch.no_grad(), _Exits(trace), trace:
         values = function(x, y)
-    return trace.of(values), trace.exit
+    return trace.of(values), "another thread" if len(threads) > 1 else trace.exit
 
 
 class _Trace(TorchDispatchMode):
@@ -118,6 +129,8 @@ class _Trace(TorchDispatchMode):
         with torch._C.DisableTorchFunction():
             if place := address(tensor):
                 self.degrees[place] = highest([self.of(tensor), degree]), tensor
+                if not tensor.untyped_storage().resizable():  # NumPy shares this memory
+                    self.exit = self.exit or "numpy"
             elif tensor.numel():
                 self.exit = "a sparse tensor"
 

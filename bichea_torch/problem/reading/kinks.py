@@ -16,7 +16,8 @@ from ..model import Model
 
 # a where that is positive, and a times a slope elsewhere: |a| for -1, and relu for 0.
 Bent = Callable[[Tensor, int], Tensor]
-POINTS = 5
+SURVEYS = (2, 3)  # batch sizes: an axis of points has each in turn, and no other axis does
+POINTS = 2 * sum(SURVEYS)  # that the surveys and the test of the smoothing take
 
 
 def _maximum(bent: Bent, one: Any, other: Any, sign: int = 1) -> Tensor:
@@ -28,7 +29,11 @@ def _maximum(bent: Bent, one: Any, other: Any, sign: int = 1) -> Tensor:
 def _clamp(bent: Bent, a: Tensor, min: Any = None, max: Any = None) -> Any:
     if (min is None) == (max is None):  # one of two limits is always concave
         return NotImplemented
-    return _maximum(bent, a, min) if max is None else _maximum(bent, a, max, -1)
+    limit, sign = (min, 1) if max is None else (max, -1)
+    if not isinstance(limit, Tensor):
+        return _maximum(bent, a, limit, sign)
+    is_open = limit.isinf()
+    return torch.where(is_open, a, _maximum(bent, a, limit.masked_fill(is_open, 0), sign))
 
 
 def _largest(bent: Bent, a: Tensor, dim: Any = (), keepdim: bool = False) -> Any:
@@ -60,7 +65,7 @@ def _extreme(sign: int) -> Callable[..., Any]:
 def _norm(
     bent: Bent, a: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, **rest: Any
 ) -> Any:
-    order = rest.get("ord", p)
+    order, keepdim = rest.get("ord", p), rest.get("keepdims", keepdim)
     if not isinstance(dim, int) or order not in (1, torch.inf):
         return NotImplemented
     size = bent(a, -1)
@@ -171,13 +176,14 @@ class _Expansion(torch.autograd.Function):
 
 
 class _Survey(_Rewriting):
-    def __init__(self) -> None:
+    def __init__(self, points: int) -> None:
         super().__init__()
+        self.points = points
         self.terms: dict[int, list[Tensor]] = {}
 
     def applies(self, args: tuple[Any, ...]) -> bool:
         varying = [own for own in args if isinstance(own, Tensor) and own.requires_grad]
-        return bool(varying) and all(own.shape[:1] == (POINTS,) for own in varying)
+        return bool(varying) and all(own.shape[:1] == (self.points,) for own in varying)
 
     def bent(self, a: Tensor, left: int) -> Tensor:
         self.terms.setdefault(self.call, []).append(torch.where(a > 0, a, left * a))
@@ -186,10 +192,23 @@ class _Survey(_Rewriting):
 
 def find_kinks(model: Model) -> Kinks:
     """Those that depend on y, and can only raise f or use up an inequality's slack."""
-    level, weights, count = model.follower, {}, 0
+    few, more = _surveyed(model, slice(SURVEYS[0])), _surveyed(model, slice(-SURVEYS[1], None))
+    found = {
+        call: ((weight + few[call][0]) / 2, terms)
+        for call, (weight, terms) in more.items()
+        if call in few and few[call][1] == terms and weight + few[call][0] > 0
+    }
+    weights = {call: weight for call, (weight, _) in found.items()}
+    kinks = Kinks(weights, sum(terms for _, terms in found.values()))
+    return kinks if kinks and _keeps_values(model, kinks) else Kinks({}, 0)
+
+
+def _surveyed(model: Model, points: slice) -> dict[int, tuple[float, int]]:
+    """By the call's number: the weight of a convex kink, and its terms at one point."""
+    level, found = model.follower, {}
     with recording():
-        with _Survey() as survey:
-            x, y = model.trial_x[:POINTS].clone(), model.trial_y[:POINTS].clone()
+        x, y = model.trial_x[points].clone(), model.trial_y[points].clone()
+        with _Survey(len(x)) as survey:
             values = level.raw(x, y.requires_grad_().clone())
         parts = values[:, 0], -values[:, 1:][:, ~level.equality], values[:, 1:][:, level.equality]
         for call, terms in survey.terms.items():
@@ -197,7 +216,17 @@ def find_kinks(model: Model) -> Kinks:
                 torch.cat([derivative(part, term).flatten() for term in terms]) for part in parts
             )
             weight = (of_f + of_limits).nan_to_num(0, 0, 0)
-            if weight.any() and not ((of_f < 0) | (of_limits < 0) | (of_equalities != 0)).any():
-                weights[call] = float(weight[weight > 0].mean())
-                count += len(weight) // POINTS
-    return Kinks(weights, count)
+            if not ((of_f < 0) | (of_limits < 0) | (of_equalities != 0)).any():
+                found[call] = float(weight[weight > 0].mean().nan_to_num(0)), len(weight) // len(x)
+    return found
+
+
+def _keeps_values(model: Model, kinks: Kinks) -> bool:
+    """Whether the functions with no smoothing left are the user's own."""
+    level, count = model.follower, sum(SURVEYS)
+    x, y = model.trial_x[:count].clone(), model.trial_y[:count].clone()
+    with torch.no_grad(), Smoothing(kinks, torch.zeros_like(x[:, 0])):
+        values = level.raw(x, y) * x.new_tensor(level.signs)
+    true = level.trial_values[:count]
+    size = true.nan_to_num(0, 0, 0).abs().amax(0)
+    return bool((((values - true).abs() <= model.precision.step * size) | ~true.isfinite()).all())
