@@ -55,6 +55,9 @@ class OnDevice(torch.Tensor):
     def numpy(self):
         raise TypeError("can't convert sim:0 device type tensor to numpy")
 
+    def as_subclass(self, _):  # a wrapper cannot take a second class
+        return self
+
     def untyped_storage(self):
         return self.held.untyped_storage()
 

@@ -81,7 +81,7 @@ def test_a_wrong_level(options, message):
         ({"seeds": range(10**9)}, "limit is 1,000,000"),
         ({"method": "nestd"}, "Did you mean nested"),
         ({"stance": "gloomy"}, "optimistic, pessimistic"),
-        ({"x0": [9]}, "within the searched bounds"),
+        ({"x0": [9]}, "within its bounds"),
         ({"x0": [[1, 2]]}, "shape"),
         ({"tol": -1}, "tol"),
         ({"timeout": 0}, "timeout"),

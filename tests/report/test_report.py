@@ -116,4 +116,4 @@ def test_results_with_no_feasible_seed_or_no_step_are_reported(tmp_path):
 def test_a_seed_that_the_check_found_feasible_counts_whatever_its_violation(tmp_path):
     result = bt.solve(simple(), 2, method="nested")
     write_report([replace(result, violation=tensor([1e-5, 1e-5]))], tmp_path)
-    assert float(rows(tmp_path / "objectives.csv")[0]["median F"]) == pytest.approx(2)
+    assert float(rows(tmp_path / "tables" / "objectives.csv")[0]["median F"]) == pytest.approx(2)

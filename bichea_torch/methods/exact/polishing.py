@@ -1,32 +1,44 @@
-"""Linear programs on the piece of a disjunctive program in which a point lies.
+"""LPs and QPs on the piece of a disjunctive program in which a point lies.
 
 On a piece, the same side of each pair is zero, so all of it is feasible.
 """
 
 import numpy as np
+from scipy import sparse
 
 from ...core.quadratics import Array, Quadratics
 from ...solvers.highs import Highs, Matrix, Program
 from ...solvers.scip import Disjunctive
 from ...solvers.status import Status
+from .kkt import is_convex
 
 REACH = 1e-6  # of a step on linearized functions
 LEAST_FALL = 1e-6  # of the objective's terms, along a ray
 
 
 def polished(program: Disjunctive, point: Array, highs: Highs) -> Array:
-    """A vertex nearby, with the same integers.
+    """The optimum of the point's piece, or a vertex nearby, with the same integers.
 
     The optimum usually lies on a tie, or on the edge of the follower's feasibility. SCIP's
     tolerance could put it on the wrong side.
     """
     point = np.where(program.integer, point.round(), point).clip(program.low, program.high)
     piece = _piece(program, point)
-    affine = program.has_affine_rows and program.objective.is_affine and not program.alternatives
-    reach = np.where(program.integer, 0, np.inf if affine else REACH * (1 + abs(point)))
-    low, high = np.maximum(piece.low, point - reach), np.minimum(piece.high, point + reach)
-    found = highs.solve(piece._replace(low=np.minimum(low, high), high=high))
-    return found.z if found.status == Status.CONVERGED else point
+    objective, is_polyhedron = program.objective, program.has_affine_rows
+    is_polyhedron &= not program.alternatives
+    attempts = [(piece, np.inf if is_polyhedron and objective.is_affine else REACH)]
+    if is_polyhedron and not objective.is_affine and is_convex(objective):
+        # SCIP meets a parabola's value to its tolerance, and so its minimum only to the root.
+        slopes = objective.gradient()
+        hessian = sparse.tril(slopes.linear, format="csc")
+        attempts.insert(0, (piece._replace(cost=slopes.constant, hessian=hessian), np.inf))
+    for attempt, share in attempts:
+        reach = np.where(program.integer, 0, share * (1 + abs(point)))
+        low, high = np.maximum(piece.low, point - reach), np.minimum(piece.high, point + reach)
+        found = highs.solve(attempt._replace(low=np.minimum(low, high), high=high))
+        if found.status == Status.CONVERGED:
+            return found.z
+    return point
 
 
 def has_ray(program: Disjunctive, point: Array, highs: Highs) -> bool:
