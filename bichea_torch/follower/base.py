@@ -24,6 +24,8 @@ from ..solvers.status import Status
 APART = 0.01
 # CMA-ES locates y less finely than Newton steps, by about this factor.
 NONSMOOTH_NOISE = 10
+# The most by which F may be coarser than usual. That still leaves it good to six digits.
+MAX_NOISE = 16
 RETREATS = 10  # from a start at which f overflows
 
 
@@ -35,6 +37,7 @@ class Effort:
     rivals: bool = True  # also start in the other basins that audits have found
     ties: bool = True  # search along ties even for the seeds where they have never changed F
     fallback: bool = True  # a nonsmooth follower gets CMA-ES even where Newton steps did not stall
+    accuracy: Tensor | None = None  # [S]: a Newton step this short may end a seed's search
 
 
 FULL = Effort()
@@ -129,10 +132,12 @@ Merit = Callable[[Tensor, Tensor], Tensor]
 
 
 class FollowerSolver(ABC, Generic[M]):
-    """Its only state is `memory`, which it replaces and never changes in place."""
+    """Its only state is `memory`, which it replaces and never changes in place.
+
+    A search may ask what it has learnt. Only solvers read and write the memory itself.
+    """
 
     uses_autograd = False
-    accuracy: Tensor | None = None  # [S]: a Newton step this short may end a seed's search
     smooths = False  # its derivatives can be those of a response with the kinks rounded off
 
     def __init__(self, task: Task) -> None:
@@ -184,10 +189,43 @@ class FollowerSolver(ABC, Generic[M]):
         """Take note of a response [S, ny] that an earlier search has missed."""
         self.mark("multimodal", self.task.seed_index)
 
-    def prepare(self) -> None:
-        """Measure the objectives' spreads, unless that was done. Due before any other call."""
-        if self.memory.spreads.f.isnan().any():
+    def prepare(self, spreads: Spreads | None = None) -> None:
+        """Take the objectives' spreads, or measure them once. Due before any other call."""
+        if spreads is not None:
+            self.learn(spreads=spreads)
+        elif self.spreads.f.isnan().any():
             self.learn(spreads=Spreads.measure(self.evaluator, self.task.streams.at("spreads")))
+
+    @property
+    def spreads(self) -> Spreads:
+        """[S]: how much each objective typically varies over the box."""
+        return self.memory.spreads
+
+    def is_multimodal(self, seed_index: Tensor) -> Tensor:
+        return self.memory.multimodal[seed_index]
+
+    def is_nonsmooth(self, seed_index: Tensor) -> Tensor:
+        return self.memory.nonsmooth[seed_index]
+
+    def has_ties(self, seed_index: Tensor) -> Tensor:
+        """Whether the choice among ties has changed what the leader gets."""
+        return self.memory.ties_matter[seed_index]
+
+    def is_costly(self, seed_index: Tensor) -> Tensor:
+        """Whether each response takes several searches."""
+        memory = self.memory
+        return (memory.multimodal | memory.ties_matter | memory.nonsmooth)[seed_index]
+
+    def note_correction(
+        self, seed_index: Tensor, known: Response, audited: Response, matters: Tensor
+    ) -> None:
+        """Learn from what an audit has changed. `matters` [B]: the leader sees a difference."""
+        jumped = self.box.distance(audited.y, known.y) > APART
+        self.mark("multimodal", seed_index[jumped & matters])
+        # Small corrections that recur are noise in y, as where its feasible set is one point.
+        change = (audited.F - known.F).abs() / self.resolution(seed_index, known.F)
+        noisy, noise = seed_index[(change > 1) & (change < MAX_NOISE**2)], self.memory.noise
+        self.learn(noise=noise.index_copy(0, noisy, (2 * noise[noisy]).clamp_max(MAX_NOISE)))
 
     def learn(self, **changes: Any) -> None:
         self.memory = replace(self.memory, **changes)

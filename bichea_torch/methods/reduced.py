@@ -10,11 +10,8 @@ from torch import Tensor
 from ..core.ranking import best, order, precedes
 from ..core.rows import Rows
 from ..core.streams import Streams
-from ..follower.base import APART, FULL, Effort, FollowerSolver, Merit, Response, Start
+from ..follower.base import FULL, Effort, FollowerSolver, Merit, Response, Start
 from ..solvers.status import Status
-
-# The most by which F may be coarser than usual. That still leaves it good to six digits.
-MAX_NOISE = 16
 
 
 class Standing(IntEnum):
@@ -105,7 +102,7 @@ class ReducedProblem:
 
     def spread(self, seed_index: Tensor) -> Tensor:
         """How much F typically varies over the box."""
-        return self.follower.memory.spreads.F[seed_index]
+        return self.follower.spreads.F[seed_index]
 
     def resolution(self, seed_index: Tensor, F: Tensor) -> Tensor:
         """The change in F [B] that counts as none."""
@@ -161,12 +158,8 @@ class ReducedProblem:
         follower = self.follower
         response = follower.audit(seed_index, known.x, known.response, streams, effort)
         audited = known.where(self.evaluator.refused[seed_index], self.candidate(known.x, response))
-        jumped = follower.box.distance(audited.y, known.y) > APART
-        follower.mark("multimodal", seed_index[jumped & self.differs(seed_index, audited, known)])
-        # Small corrections that recur are noise in y, as where its feasible set is one point.
-        change = (audited.F - known.F).abs() / self.resolution(seed_index, known.F)
-        noisy, noise = seed_index[(change > 1) & (change < MAX_NOISE**2)], follower.memory.noise
-        follower.learn(noise=noise.index_copy(0, noisy, (2 * noise[noisy]).clamp_max(MAX_NOISE)))
+        matters = self.differs(seed_index, audited, known)
+        follower.note_correction(seed_index, known.response, audited.response, matters)
         return audited
 
 

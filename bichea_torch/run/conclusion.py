@@ -114,8 +114,7 @@ def _against_bound(
     if bound.value == -math.inf or stage.follower is None:
         return bound, *none
     allowed = (
-        plan.tol * scale_of(F, stage.follower.memory.spreads.F)
-        + 16 * plan.model.precision.eps * F.abs()
+        plan.tol * scale_of(F, stage.follower.spreads.F) + 16 * plan.model.precision.eps * F.abs()
     )
     is_true = is_best & verdict.conclusive & verdict.leader_feasible & verdict.follower_feasible
     is_true &= ~verdict.unbounded & (found.answer.standing == Standing.FEASIBLE)

@@ -8,8 +8,9 @@ import torch
 import bichea_torch as bt
 from bichea_torch.core.rows import take
 from bichea_torch.core.streams import Streams, to_index
+from bichea_torch.follower import base
 from bichea_torch.follower.sqp import local, multistart, solver, ties
-from bichea_torch.methods import auto, reduced
+from bichea_torch.methods import auto
 from bichea_torch.methods.bichea import exact, stages
 from bichea_torch.methods.evolution import generation, mates, population
 from bichea_torch.methods.nested import descent, exploration, restart, rounds, search, state
@@ -99,7 +100,7 @@ SWITCHES = {
     "the test for kinks": _instead(local, "has_kink", lambda _, __, rows: rows < 0),
     "doubting early kinks": _instead(search.NestedSearch, "_doubt_kinks", lambda *a: None),
     "regularization along ties": _instead(ties.Ties, "_along_flats", lambda *a: a[4].response),
-    "learning the noise": _instead(reduced, "MAX_NOISE", 1),
+    "learning the noise": _instead(base, "MAX_NOISE", 1),
     "skipping ties that never matter": _wrapped(solver.SqpFollower, "blank_memory", _always_tied),
     "early audits": _instead(state, "reviewed", lambda *a: a[2]),
     "wider last audits": _wrapped(search, "audit_best", lambda own, *a: own(*a[:3], 1, a[4])),

@@ -41,9 +41,7 @@ class FollowerPrograms:
     def of(self, seed_index: Tensor, function: Function, equality: Tensor) -> Program:
         magnitude = self.solver.memory.spreads.f[seed_index].clamp_max(1)
         equality = equality.expand(len(seed_index), -1)
-        program = Program(function, self.domain, equality, magnitude, self.solver.precision)
-        accuracy = self.solver.accuracy
-        return program if accuracy is None else replace(program, accuracy=accuracy[seed_index])
+        return Program(function, self.domain, equality, magnitude, self.solver.precision)
 
     def at(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Program:
         """The follower's own problem at x. Its integers and fixed variables stay as in y."""
@@ -78,6 +76,8 @@ class LocalSearch:
     ) -> Minimum:
         """Newton steps, and then CMA-ES for the seeds that need it."""
         memory = self.solver.memory
+        if effort.accuracy is not None:
+            program = replace(program, accuracy=effort.accuracy[seed_index])
         found = minimize(program, movable(self.box, y), effort.iterations, warm_start)
         rows = indices(memory.nonsmooth[seed_index])
         if len(rows) and not effort.fallback:

@@ -65,7 +65,7 @@ class BayesianSearch(Stage[BayesianState]):
         x, y = fresh_points(self.reduced, self.design + given.shape[1], self.streams.at("design"))
         x[:, : given.shape[1]] = given
         x, y = (x, y) if starts is None else (starts.x, starts.y)
-        self.reduced.follower.learn(spreads=Spreads.of_trials(self.model, len(every)))
+        self.reduced.follower.prepare(Spreads.of_trials(self.model, len(every)))
         tried = self.reduced.evaluate(every, x, Start(y))
         return BayesianState(tried, torch.full_like(x[:, 0], FIRST_LENGTH), every < 0)
 

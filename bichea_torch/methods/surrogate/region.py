@@ -47,14 +47,14 @@ class TrustRegion:
 
     def respond(self, seed_index: Tensor, x: Tensor, y: Tensor, accuracy: Tensor) -> Candidate:
         """Far from an optimum, the follower's last digits are not worth their price."""
-        follower = self.reduced.follower
-        follower.accuracy = accuracy.new_zeros(len(self.evaluator.refused)).index_copy(
+        by_seed = accuracy.new_zeros(len(self.evaluator.refused)).index_copy(
             0, seed_index, accuracy
         )
-        start = Start(follower.box.clip(y)[:, None])
-        found = self.reduced.evaluate(seed_index, self.box.clip(x)[:, None], start, FRUGAL)[:, 0]
-        follower.accuracy = None
-        return found
+        start, effort = (
+            Start(self.reduced.follower.box.clip(y)[:, None]),
+            replace(FRUGAL, accuracy=by_seed),
+        )
+        return self.reduced.evaluate(seed_index, self.box.clip(x)[:, None], start, effort)[:, 0]
 
     def begin(self, seed_index: Tensor, centre: Candidate, accuracy: Tensor) -> Region:
         z, no, one = torch.cat([centre.x, centre.y], 1), seed_index < 0, torch.ones_like(centre.F)

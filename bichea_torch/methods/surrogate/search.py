@@ -85,7 +85,7 @@ class SurrogateSearch(Stage[SurrogateState]):
     def init(self, starts: Points | None) -> SurrogateState:
         """The first start is near the middle, which on average is closest to an optimum."""
         task, model, every = self.task, self.model, self.task.seed_index
-        self.reduced.follower.learn(spreads=Spreads.of_trials(model, len(every)))
+        self.reduced.follower.prepare(Spreads.of_trials(model, len(every)))
         x, y = (
             level.box.drawn_in(
                 level.box.spread(0.35 + 0.3 * self.streams.at(name).uniform(level.box.size))
@@ -158,7 +158,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         """Briefly. Where that shows other basins, each of the follower's variables is scanned."""
         reduced, follower = self.reduced, self.reduced.follower
         at = reduced.audit(seed_index, at, streams, AUDIT_EFFORT)
-        if self.model.is_game or not len(rows := indices(follower.memory.multimodal[seed_index])):
+        if self.model.is_game or not len(rows := indices(follower.is_multimodal(seed_index))):
             return at
 
         def descend(seeds: Tensor, x: Tensor, y: Tensor, _: object) -> Solution:
@@ -223,7 +223,9 @@ class SurrogateSearch(Stage[SurrogateState]):
 
     def _incumbent(self, state: SurrogateState) -> Candidate:
         """Where the follower has several basins, a gain counts only after an audit."""
-        trusted = ~self.reduced.follower.memory.multimodal & state.lead.beats(state.best)
+        trusted = ~self.reduced.follower.is_multimodal(self.task.seed_index) & state.lead.beats(
+            state.best
+        )
         return state.lead.where((state.descents == 0) | trusted, state.best)
 
     def population(self, state: SurrogateState) -> Points:

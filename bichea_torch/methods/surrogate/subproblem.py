@@ -101,12 +101,12 @@ def _solved(
     streams: Streams,
 ) -> tuple[Candidate, Candidate]:
     """The same between limits [B, nx], within which every variable is continuous."""
-    task, memory = true.follower.task, true.follower.memory
+    task = true.follower.task
     x, y = leader.centre.split([true.model.nx, true.model.ny], 1)
-    spreads = memory.spreads.rows(seed_index)
+    spreads = true.follower.spreads.rows(seed_index)
     # The models' noise hides ties, so a little of F stands in for the stance.
     weight = true.model.precision.regularization * spreads.f / spreads.F
-    weight = weight * memory.ties_matter[seed_index] * (-1 if task.pessimistic else 1)
+    weight = weight * true.follower.has_ties(seed_index) * (-1 if task.pessimistic else 1)
     jacobian, hessians = follower.jacobian.clone(), follower.hessians.clone()
     jacobian[:, 0] += weight[:, None] * leader.jacobian[:, 0]
     hessians[:, 0] += weight[:, None, None] * leader.hessians[:, 0]
@@ -114,7 +114,7 @@ def _solved(
 
     models = _Models(true.evaluator, leader, follower, low, high)
     solver = SqpFollower(replace(task, evaluator=models, streams=streams, pessimistic=False))
-    solver.learn(spreads=spreads)
+    solver.prepare(spreads)
     reduced, every = ReducedProblem(solver), solver.task.seed_index
     centre = reduced.evaluate(
         every, ((x - low) / (high - low)).nan_to_num(0, 0, 0)[:, None], Start(y[:, None])
