@@ -49,6 +49,7 @@ def main() -> None:
     parser.add_argument("--against", type=Path, help="another checkout, for the last four")
     parser.add_argument("--instances", type=Path, help="a folder of MPS and AUX files")
     parser.add_argument("--without", nargs="+", choices=ablation.SWITCHES, metavar="ROW")
+    parser.add_argument("--cumulative", action="store_true")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for figures")
     options = parser.parse_args()
     if unknown := set(options.tables) - set(TABLES):

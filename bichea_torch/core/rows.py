@@ -83,6 +83,13 @@ class Rows:
         """A copy with the rows at `index` replaced."""
         return self.map(lambda own, theirs: own.index_copy(0, index, theirs), other)
 
+    def changed(self, mask: Tensor, change: Callable[[Tensor, Self], Self]) -> Self:
+        """A copy in which `change` has mapped the rows of a mask. It gets their indices first."""
+        index = indices(mask)
+        if len(index) == len(mask):
+            return change(index, self)
+        return self.put(index, change(index, self.rows(index))) if len(index) else self
+
     def join(self, *others: Self, dim: int = 1) -> Self:
         return self.map(lambda *tensors: torch.cat(tensors, dim), *others)
 

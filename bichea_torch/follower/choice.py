@@ -10,7 +10,7 @@ from ..problem.structure import Structure
 from ..problem.task import Task
 from .assisted import AssistedFollower
 from .base import FollowerSolver
-from .external import ExternalFollower, UserFollower
+from .external import UserFollower
 from .game.solver import GameFollower
 from .interior.solver import InteriorFollower
 from .newton.solver import NewtonFollower
@@ -19,6 +19,17 @@ from .sqp.solver import SqpFollower
 
 # HiGHS takes one program at a time. Up to these sizes, the batched solvers are faster.
 BATCHED_LP_SIZE, BATCHED_QP_CONSTRAINTS = 12, 12
+LOCAL_SOLVERS: dict[str, Callable[[Task], FollowerSolver[Any]]] = {
+    "sqp": SqpFollower,
+    "newton": NewtonFollower,
+    "interior": InteriorFollower,
+}
+# What a solver relies on having been read of the problem.
+NEEDS: dict[str, Callable[[Structure], bool]] = {
+    "exact": lambda structure: structure.reading.follower is not None,
+    "interior": lambda structure: structure.blocks is not None,
+    "newton": lambda structure: not structure.follower_obstacle,
+}
 
 
 def searches_exactly(model: Model, structure: Structure) -> bool:
@@ -35,47 +46,49 @@ def searches_exactly(model: Model, structure: Structure) -> bool:
     return model.leader.reads_duals or level.constraints > most
 
 
-def for_search(task: Task, preferred: Callable[[Task], FollowerSolver[Any]]) -> FollowerSolver[Any]:
-    """The solver that a method prefers, unless the user's own or an exact one serves better."""
-    solver, structure = preferred(task), task.structure
-    is_external = isinstance(solver, ExternalFollower)
-    if task.model.solver:
-        return UserFollower(solver.helper if isinstance(solver, ExternalFollower) else solver)
-    if task.model.is_game and not is_external:
-        return GameFollower(task, _local)
-    if structure.blocks is not None and not is_external and not _pivots(task):
-        return InteriorFollower(task)
-    return solver if is_external or not searches_exactly(task.model, structure) else _exact(solver)
+def searcher_names(model: Model, structure: Structure, preferred: str) -> tuple[str, ...]:
+    """The solver that a method prefers, unless another serves better; and then its helper."""
+    if model.solver:
+        return "user", preferred
+    if model.is_game:
+        return ("game",)
+    is_exact = searches_exactly(model, structure)
+    # The exact method is likely to follow, and wants HiGHS's exact active sets.
+    pivots = is_exact and structure.reading.polynomials is not None and model.device.type == "cpu"
+    if structure.blocks is not None and not pivots:
+        return ("interior",)
+    return ("exact", preferred) if is_exact else (preferred,)
+
+
+def checker_names(model: Model, structure: Structure) -> tuple[str, ...]:
+    """The solver that suits the follower's problem, whichever method has run."""
+    if model.is_game:
+        return ("game",)
+    return ("exact",) * (structure.reading.follower is not None) + (_local_name(structure),)
+
+
+def _local_name(structure: Structure) -> str:
+    if structure.blocks is not None:
+        return "interior"
+    return "newton" if structure.follower_by_gradient else "sqp"
+
+
+def built(task: Task, names: tuple[str, ...]) -> FollowerSolver[Any]:
+    name, form = names[0], task.structure.reading.follower
+    if name == "user":
+        return UserFollower(built(task, names[1:]))
+    if name == "exact":
+        from .exact.solver import ExactFollower
+
+        assert form is not None
+        return ExactFollower(built(task, names[1:]), form)
+    if name == "game":
+        return GameFollower(task, lambda alone: built(alone, (_local_name(alone.structure),)))
+    return LOCAL_SOLVERS[name](task)
 
 
 def for_check(task: Task) -> FollowerSolver[Any]:
-    """A fresh solver that suits the follower's problem, whichever method has run."""
-    return GameFollower(task, _local) if task.model.is_game else _exact(_local(task))
-
-
-def _pivots(task: Task) -> bool:
-    """Whether the exact method is likely to follow, which wants HiGHS's exact active sets."""
-    is_quadratic = task.structure.reading.polynomials is not None
-    return (
-        is_quadratic
-        and task.model.device.type == "cpu"
-        and searches_exactly(task.model, task.structure)
-    )
-
-
-def _local(task: Task) -> FollowerSolver[Any]:
-    if task.structure.blocks is not None:
-        return InteriorFollower(task)
-    return NewtonFollower(task) if task.structure.follower_by_gradient else SqpFollower(task)
-
-
-def _exact(helper: FollowerSolver[Any]) -> FollowerSolver[Any]:
-    form = helper.task.structure.reading.follower
-    if form is None:
-        return helper
-    from .exact.solver import ExactFollower
-
-    return ExactFollower(helper, form)
+    return built(task, checker_names(task.model, task.structure))
 
 
 def as_for_search(solver: FollowerSolver[Any]) -> FollowerSolver[Any]:

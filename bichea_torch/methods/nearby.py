@@ -8,8 +8,8 @@ from ..core.streams import Streams
 from ..follower.base import TRIAL
 from ..follower.check import clear_margin
 from ..problem.box import Box
-from .gradient.descent import Descent
-from .nested.descent import descend
+from .local.lbfgs.descent import Descent
+from .local.sqp.descent import descend
 from .reduced import Candidate, ReducedProblem
 
 RADII = (3e-3, 1e-4)  # of the box
@@ -41,7 +41,7 @@ def better_nearby(
     found = found.join(_along_kink(reduced, seed_index, at, found, at.F - level, axes))
     if by_gradient and follower.uses_autograd:
         descent = Descent(reduced)
-        ended = descent.step(seed_index, descent.begin(seed_index, at)).at.candidate
+        ended = descent.step(seed_index, descent.begin(seed_index, at)).iterate.candidate
         found = found.join(ended[:, None])
     elif reduced.model.leader.constraints and 0 < len(box.continuous) <= 4 * MOST_AXES:
         found = found.join(descend(reduced, seed_index, at, NEWTON_STEPS)[0][:, None])

@@ -135,9 +135,13 @@ class ReducedProblem:
         response = self.follower.respond(seed_index.repeat_interleave(shape[1]), x, start, effort)
         return self.candidate(x, response).unflatten(*shape)
 
-    def again(self, seed_index: Tensor, known: Candidate) -> Candidate:
-        """Candidates [B, K] at the same x, with all that the follower has learnt since."""
-        found = self.evaluate(seed_index, known.x, known.start)
+    def again(self, seed_index: Tensor, known: Candidate, y: Tensor | None = None) -> Candidate:
+        """Candidates [B, K] at the same x, with all that the follower has learnt since.
+
+        A response y [B, ny] at another x is a further guess.
+        """
+        guess = None if y is None else y[:, None].expand_as(known.y)
+        found = self.evaluate(seed_index, known.x, known.start._replace(guess=guess))
         return known.where(self.evaluator.refused[seed_index, None], found)
 
     def hypergradient(

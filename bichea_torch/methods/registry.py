@@ -7,13 +7,14 @@ from .bayesian.settings import Bayesian as Bayesian
 from .bichea.settings import Bichea as Bichea
 from .bleaq.settings import Bleaq as Bleaq
 from .exact.settings import Exact as Exact
-from .gradient.settings import Gradient as Gradient
-from .nested.settings import Nested as Nested
+from .memetic.settings import Gradient as Gradient
+from .memetic.settings import Nested as Nested
 from .settings import Settings
 from .surrogate.settings import Surrogate as Surrogate
 from .swarm.settings import Swarm as Swarm
 
 if TYPE_CHECKING:
+    from ..follower.base import FollowerSolver
     from ..problem.model import Model
     from ..problem.structure import Structure
     from ..problem.task import Task
@@ -23,18 +24,21 @@ if TYPE_CHECKING:
 class MethodSpec(NamedTuple):
     name: str
     settings: type[Settings]
-    # Has `stages(task, settings)`. It is imported on use, so that this table needs no torch.
+    # Unless the method is made of a recipe's other stages, it has `stage(task, settings,
+    # follower)`. It is imported on use, so that this table needs no torch.
     module: str
     needs_gradients: bool = False
     frugal: bool = False  # it is for costly functions, so the checks before it are brief
     compiles: bool = False
 
-    def stages(self, task: "Task", settings: Settings) -> "list[Stage[Any]]":
-        return import_module(self.module, __package__).stages(task, settings)
+    def stage(
+        self, task: "Task", settings: Settings, follower: "FollowerSolver[Any] | None"
+    ) -> "Stage[Any]":
+        return import_module(self.module, __package__).stage(task, settings, follower)
 
     def unsuited(self, model: "Model", structure: "Structure") -> str | None:
-        """Why the method is a poor choice for a problem, if its module has an `unsuited`."""
-        advise = getattr(import_module(self.module, __package__), "unsuited", None)
+        """Why the method is a poor choice for a problem, if its module can tell."""
+        advise = getattr(import_module(self.module, __package__), f"unsuited_{self.name}", None)
         return advise and advise(model, structure)
 
 
@@ -42,9 +46,9 @@ class MethodSpec(NamedTuple):
 METHODS = {
     spec.name: spec
     for spec in (
-        MethodSpec("bichea", Bichea, ".bichea.stages", compiles=True),
-        MethodSpec("nested", Nested, ".nested.search"),
-        MethodSpec("gradient", Gradient, ".gradient.search", needs_gradients=True),
+        MethodSpec("bichea", Bichea, ".bichea.search", compiles=True),
+        MethodSpec("nested", Nested, ".memetic.stage"),
+        MethodSpec("gradient", Gradient, ".memetic.stage", needs_gradients=True),
         MethodSpec("exact", Exact, ".exact.search"),
         MethodSpec("surrogate", Surrogate, ".surrogate.search", frugal=True),
         MethodSpec("bleaq", Bleaq, ".bleaq.search"),

@@ -9,19 +9,17 @@ import torch
 
 from ..problem.evaluator import Overdue
 from ..problem.task import Task
-from .gradient.search import GradientSearch
-from .gradient.settings import Gradient
-from .nested.search import NestedSearch
-from .nested.settings import Nested
+from .choice import choose
+from .memetic.settings import Gradient, Nested
 from .stage import Answer, Points, Stage
 
-MOST_EPOCHS, MOST_ITERATIONS = 40, 300
+BY_DIFFERENCES, BY_GRADIENTS = Nested(max_iterations=40), Gradient(max_iterations=300)
 
 
 def usual_search(task: Task) -> Stage[Any]:
-    if task.structure.gradient_obstacle:
-        return NestedSearch(task, Nested(max_iterations=MOST_EPOCHS))
-    return GradientSearch(task, Gradient(max_iterations=MOST_ITERATIONS))
+    method = BY_DIFFERENCES if task.structure.gradient_obstacle else BY_GRADIENTS
+    (stage,) = choose(task.model, task.structure, task.pessimistic, method).stages(task)
+    return stage
 
 
 def resumed(search: Callable[[Task], Stage[Any]], task: Task, start: Points) -> Answer:

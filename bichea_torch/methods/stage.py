@@ -88,9 +88,13 @@ class Stage(ABC, Generic[State]):
     """A search as a state of tensors and a step. A step changes no tensor that it is given."""
 
     state_type: type[State]
-    steps: int  # the limit on steps
+    first = 0  # the index of its first step
+    steps: int  # and the limit on that index
     names: list[str]  # under which its steps are shown and logged
     follower: FollowerSolver[Any] | None = None  # the run loop saves its memory with the state
+    answers = True  # otherwise the run's answer stays that of an earlier stage
+    continues = False  # it has taken over the state, and so the answer, of an earlier stage
+    most_evaluations = 0  # if a plan, and no cap, limits them
     share = 1.0  # of the user's budgets
     default_cap: int | None = None  # on each seed's evaluations, if the user has set no budget
     # If its answers never count as verified: what the user can do about that.
@@ -124,6 +128,11 @@ class Stage(ABC, Generic[State]):
     def bytes_per_seed(self) -> int:
         """An estimate of the memory that a step needs."""
 
+    def after(self, earlier: "list[Begun]") -> State:
+        """Its first state, given the stages that have run and their last states."""
+        starts = earlier[-1].stage.candidates(earlier[-1].state) if earlier else None
+        return self.init(starts and starts.map(torch.clone))
+
     def resume(self, population: Points, step: int) -> State:
         """A state that goes on from another release's population, before the given step."""
         return self.init(population)
@@ -144,13 +153,18 @@ class Stage(ABC, Generic[State]):
         """As `next_step`, for a stage that skips steps to spread a small budget."""
         return index
 
-    def candidates(self, state: State) -> Points:
+    def candidates(self, state: State) -> Points | None:
         """What a following stage starts from."""
         answer = self.answer(state)
         return Points(answer.x, answer.y)[:, None]
 
-    def bound(self, state: State) -> Bound:
-        return Bound(-torch.inf, self.task.seed_index < 0)
+    def bounded(self, state: State, answer: Answer) -> tuple[Answer, Bound] | None:
+        """For a stage that proves: the run's answer in the light of that, and the bound."""
+        return None
+
+    def is_decisive(self, state: State) -> bool:
+        """Whether the answer is known, so that no further stage need run."""
+        return False
 
     def sectors(self, state: State) -> dict[str, Log]:
         """For `Result.sectors`."""
@@ -159,6 +173,11 @@ class Stage(ABC, Generic[State]):
     def logged_numbers(self) -> int:
         """An estimate of the numbers in one seed's history."""
         return 1000
+
+
+class Begun(NamedTuple):
+    stage: Stage[Any]
+    state: Any
 
 
 def progress(reduced: ReducedProblem, best: Candidate, members: Candidate, gap: Tensor) -> Log:

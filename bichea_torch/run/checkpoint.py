@@ -16,7 +16,8 @@ from filelock import FileLock, Timeout
 
 from ..core.errors import ProblemError
 from ..core.files import check_writable, write_atomically
-from ..methods import auto
+from ..methods.choice import choose
+from ..methods.recipe import Recipe
 from ..methods.registry import METHODS
 from ..methods.settings import describe
 from ..results import result
@@ -58,7 +59,7 @@ def held(path: Path | None) -> Iterator[None]:
 class Checkpoint:
     """With no path it keeps nothing, and the run need not know.
 
-    `plan` is the one to run: under "auto", a stored method wins over today's choice.
+    `plan` is the one to run: a stored recipe wins over today's choice.
     """
 
     def __init__(self, path: Path | None, plan: Plan, seeds: list[int]) -> None:
@@ -123,9 +124,9 @@ class Checkpoint:
             begun = self.contents.snapshot or self.contents.finished
             if self.plan.request.method == "auto" and not begun:  # no method has a claim yet
                 stored["settings"] |= {"method": self.plan.name, **self.plan.method._identity()}
-                stored["proves"] = self.plan.proves
+                stored["recipe"] = self.plan.recipe.stored()
             if not difference:
-                self.plan = _with_stored_method(self.plan, stored["settings"], stored["proves"])
+                self.plan = _with_stored_recipe(self.plan, stored["settings"], stored["recipe"])
                 difference = _other_settings(stored["settings"], self.plan, seeds)
         except (*DAMAGE, OSError) as error:
             raise ProblemError(
@@ -170,22 +171,30 @@ def _spent(contents: Contents) -> int:
     return max(spent, default=0)
 
 
-def _with_stored_method(plan: Plan, stored: dict[str, Any], proves: bool | None) -> Plan:
-    """`proves` is None where the file does not say whether the exact method follows."""
-    if plan.request.method != "auto":
+def _with_stored_recipe(
+    plan: Plan, settings: dict[str, Any], stored: dict[str, Any] | None
+) -> Plan:
+    """A file from before recipes gets the one that its method has today."""
+    method, request, kind = plan.method, plan.request, METHODS[settings["method"]].settings
+    if request.method == "auto":
+        try:
+            method = kind(**{f.name: settings[f.name] for f in fields(kind) if f.name in settings})
+        except ProblemError:  # a setting was a function, which only its user can give again
+            return plan
+    elif _other_settings(settings, plan, settings["seeds"]):
         return plan
-    kind = METHODS[stored["method"]].settings
-    try:
-        method = kind(**{f.name: stored[f.name] for f in fields(kind) if f.name in stored})
-    except ProblemError:  # a setting was a function, which only its user can give again
+    if method == plan.method and stored in (None, plan.recipe.stored()):
         return plan
-    if method == plan.method and proves in (None, plan.proves):
-        return plan
-    if proves is None:
-        proves = method in auto.PROVED_AFTER
+    recipe = Recipe.restored(method, stored) if stored else None
     with warnings.catch_warnings(action="ignore"):  # the user has not asked for this method
-        kept = make_plan(replace(plan.request, method=method, proves=proves))
-    return replace(kept, reason=f"Chose {kept.name}: the checkpoint was begun with it.")
+        kept = make_plan(replace(request, method=method, recipe=recipe))
+    if recipe is None:
+        pessimistic = request.stance == "pessimistic"
+        recipe = choose(kept.model, kept.structure, pessimistic, method, may_prove=True)
+    else:
+        recipe = kept.recipe
+    reason = f"Chose {kept.name}: the checkpoint was begun with it." * (request.method == "auto")
+    return replace(kept, recipe=replace(recipe, reason=reason))
 
 
 def _identity(plan: Plan, seeds: list[int]) -> dict[str, Any]:
@@ -195,7 +204,7 @@ def _identity(plan: Plan, seeds: list[int]) -> dict[str, Any]:
     return {
         "settings": {"method": plan.name, "seeds": seeds, **settings},
         "problem": _problem_identity(plan),
-        "proves": plan.proves,
+        "recipe": plan.recipe.stored(),
     }
 
 

@@ -10,6 +10,14 @@ from .plan import Plan, make_plan
 from .request import Request, read_x0
 
 SHAPES = ("constant", "linear", "quadratic")
+SOLVERS = {
+    "sqp": "SQP on finite differences",
+    "newton": "matrix-free Newton steps",
+    "interior": "an interior-point method",
+    "exact": "HiGHS",
+    "game": "Newton steps on the followers' joint conditions",
+    "user": "the follower's own solver",
+}
 
 
 def describe(problem: Problem, seeds: int) -> str:
@@ -20,7 +28,7 @@ def describe(problem: Problem, seeds: int) -> str:
             problem, "auto", "optimistic", x0, 1e-6, 1e-8, None, None, "auto", torch.float64, False
         )
     )
-    model, stages = plan.model, plan.stages(plan.task([0]))
+    model, stages = plan.model, plan.recipe.stages(plan.task([0]))
     lines = [one_line(problem.name or "Problem")]
     for role, level in (("leader", model.leader), ("follower", model.follower)):
         lines.append(f"  {role:10}{_sizes(level)}")
@@ -32,8 +40,12 @@ def describe(problem: Problem, seeds: int) -> str:
             f"  {'blocks':10}The follower's problem falls into {blocks} independent parts."
         )
     memory = seeds * max(stage.bytes_per_seed() for stage in stages) / 1e6
-    lines.append(f"  {'auto':10}{plan.reason}")
-    lines.append(f"  {'stages':10}{', '.join(plan.labels())}")
+    recipe = plan.recipe
+    lines.append(f"  {'auto':10}{recipe.reason}")
+    for place, stage in enumerate(recipe.described()):
+        lines.append(f"  {'' if place else 'stages':10}{place + 1}. {stage}")
+    solvers = ", helped by ".join(SOLVERS[name] for name in recipe.follower)
+    lines.append(f"  {'responses':10}{solvers}")
     lines.append(f"  {'memory':10}about {max(1, memory):,.0f} MB for {seeds} seeds")
     return "\n".join(lines)
 

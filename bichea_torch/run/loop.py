@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..core.errors import ProblemError
 from ..core.rows import Rows
-from ..methods.stage import Allowance, Answer, Bound, Points, Stage
+from ..methods.reduced import Standing
+from ..methods.stage import Allowance, Answer, Begun, Bound, Points, Stage
 from ..problem.caps import Caps
 from ..problem.evaluator import Overdue
 from ..results.history import Block, as_history
@@ -38,7 +39,7 @@ class _Resumable(NamedTuple):
 
     step: int
     states: list[Any]
-    memories: list[Rows | None]
+    memories: list[Rows]
     counts: Tensor
     logged: int
 
@@ -56,11 +57,12 @@ class BatchRun:
         self.clock, self.observer, self.handle = clock, observer, handle
         self.threads = Threads(plan.model, len(seeds), steady=plan.request.compile)
         self.task = plan.task(seeds, self._before_evaluating)
-        self.evaluator, self.stages = self.task.evaluator, plan.stages(self.task)
+        self.evaluator, self.stages = self.task.evaluator, plan.recipe.stages(self.task)
         self.evaluator.deadline = clock.search_deadline
         self.recorder = Recorder(plan.model, observer.on_block)
+        self.followers = list(dict.fromkeys(s.follower for s in self.stages if s.follower))
         self.states: list[Any] = []  # of the stages that have begun
-        self.answers: list[Answer] = []
+        self.answers: dict[int, Answer] = {}  # of those that answer, by their places
         # A checkpoint holds only points that a run with no budget passes through as well, so
         # a resumed run equals an uninterrupted one.
         self.cut_short = False
@@ -81,8 +83,7 @@ class BatchRun:
         first, step = self._restore(snapshot) if snapshot else (0, 0)
         try:
             for at in range(first, len(self.stages)):
-                if self.states and self.clock.search_must_stop():
-                    self.cut_short = True
+                if len(self.states) == at and self._is_over():
                     break
                 with self.model.mode(self.stages[at].uses_autograd):
                     self._run_stage(at, step if at == first else 0)
@@ -99,13 +100,28 @@ class BatchRun:
             self._save()
         return self._result()
 
+    def _is_over(self) -> bool:
+        """Whether no further stage should begin."""
+        if not self.states:
+            return False
+        if self.stages[len(self.states) - 1].is_decisive(self.states[-1]):
+            return True
+        all_refused = self.evaluator.has_refused and bool(self.evaluator.refused.all())
+        stopped = all_refused or self.clock.search_must_stop()
+        self.cut_short |= stopped
+        return stopped
+
+    def _begun(self) -> list[Begun]:
+        return [Begun(*pair) for pair in zip(self.stages, self.states, strict=False)]
+
     def _run_stage(self, at: int, step: int) -> None:
         stage, allowance = self.stages[at], self._allow(self.stages[at])
+        step = max(step, stage.first)
         if len(self.states) == at:
             self.evaluator.heed_deadline()
-            starts = self.stages[at - 1].candidates(self.states[-1]) if at else None
-            self.cut_short |= stage.affordable_step(0, allowance) > 0
-            self._reach(at, 0, stage.init(starts and starts.map(torch.clone)))
+            self.cut_short |= stage.affordable_step(step, allowance) > step
+            self._note(at, stage.after(self._begun()))
+            self._offer(step)
         while step < stage.steps and (step := stage.next_step(self.states[at], step)) < stage.steps:
             index = stage.affordable_step(step, allowance)
             stopped = index >= stage.steps or self.clock.search_must_stop()
@@ -114,8 +130,12 @@ class BatchRun:
                 break
             state, log = stage.step(self.states[at], index)
             label, step = stage.label(index), index + 1
+            self._note(at, state)
+            if self.answers and (not stage.answers or len(self.answers) > 1):
+                best = self._answer()[0]
+                log["best_F"] = torch.where(best.standing == Standing.FEASIBLE, best.F, torch.nan)
             self.recorder.add(label, log | {"evaluations": self.evaluator.counts.sum(0)})
-            self._reach(at, step, state)
+            self._offer(step)
             view = partial(self._view, label, self.recorder.count)
             self.observer.on_step(label, step, stage.steps, view)
 
@@ -140,32 +160,42 @@ class BatchRun:
         # A run that can be resumed keeps every step for its next turn.
         return Allowance(evaluations, None if self.handle else time_used)
 
-    def _reach(self, at: int, step: int, state: Any) -> None:
+    def _note(self, at: int, state: Any) -> None:
         """Take note of a state that a stage has just returned."""
-        answer = self.stages[at].answer(state)
-        if self.evaluator.has_refused:
-            self.cut_short = True
-            if step:  # a step that was cut short may have lost more than it found
-                kept = replace(self.answers[at].or_better(answer), settled=answer.settled)
-                answer = kept.where(self.evaluator.refused, answer)
-        self.states[at:], self.answers[at:] = [state], [answer]
+        stage, self.states[at:] = self.stages[at], [state]
+        self.cut_short |= self.evaluator.has_refused
+        if not stage.answers:
+            return
+        answer = stage.answer(state)
+        # A step that was cut short may have lost more than it found.
+        if self.evaluator.has_refused and (at in self.answers or stage.continues):
+            kept = self.answers[max(self.answers)].or_better(answer)
+            answer = replace(kept, settled=answer.settled).where(self.evaluator.refused, answer)
+        self.answers[at] = answer
+
+    def _offer(self, step: int) -> None:
+        """Let the checkpoint go on from here."""
         if self.handle and not self.cut_short:
-            memories = [stage.follower.memory if stage.follower else None for stage in self.stages]
+            memories = [follower.memory for follower in self.followers]
             counts, logged = self.evaluator.counts.clone(), self.recorder.count
             self.unsaved = _Resumable(step, list(self.states), memories, counts, logged)
             if self.handle.due:
                 self._save()
 
-    def _answer(self) -> Answer:
-        """The latest stage's answer; the first's, where the latest has not evaluated a point."""
-        if not self.answers:
-            return Answer.anywhere(self.task)
-        latest = self.answers[-1]
-        blank = latest.F.maximum(latest.f) >= self.model.precision.huge
-        return self.answers[0].where(blank & ~latest.settled, latest)
+    def _answer(self) -> tuple[Answer, Bound]:
+        """The latest stage's answer, in the light of the latest proof."""
+        answer = Answer.anywhere(self.task)
+        if self.answers:
+            answer = self.answers[max(self.answers)]
+            blank = answer.F.maximum(answer.f) >= self.model.precision.huge  # it has no point yet
+            answer = self.answers[min(self.answers)].where(blank & ~answer.settled, answer)
+        for stage, state in reversed(self._begun()):
+            if bounded := stage.bounded(state, answer):
+                return bounded
+        return answer, Bound(-torch.inf, torch.zeros_like(answer.settled))
 
     def _view(self, label: str, step: int) -> Record:
-        answer = self._answer()
+        answer = self._answer()[0]
         best = for_the_user(
             self.model, {"x": answer.x, "y": answer.y, "F": answer.F, "f": answer.f}
         )
@@ -177,38 +207,37 @@ class BatchRun:
             return
         units, populations = self.model.units, []
         tensors = dict(units.named_tensors("units."))
-        for at, (state, memory) in enumerate(zip(point.states, point.memories, strict=False)):
+        for at, memory in enumerate(point.memories):
+            tensors |= dict(memory.named_tensors(f"follower{at}."))
+        for at, state in enumerate(point.states):
             tensors |= dict(state.named_tensors(f"{at}."))
-            tensors |= dict(memory.named_tensors(f"follower{at}.") if memory else ())
             population = self.stages[at].population(state)
             populations.append((population.x * units.x, population.y * units.y))
         blocks = self.recorder.first(point.logged)
         self.handle.keep(Snapshot(point.step, point.counts, populations, tensors, blocks))
 
     def _restore(self, snapshot: Snapshot) -> tuple[int, int]:
-        device, units, last = self.model.device, self.model.units, len(snapshot.points) - 1
+        device, units = self.model.device, self.model.units
+        # A budget may have left no time to read the problem, and so left out a proof.
+        points = snapshot.points[: len(self.stages)]
+        last, inner = len(points) - 1, self._inner_states(snapshot)
         self.evaluator.counts.copy_(snapshot.counts)
         self.recorder.replay([Block(*block) for block in snapshot.blocks])
-        inner = self._inner_states(snapshot)
-        for at, (x, y) in enumerate(snapshot.points):
+        for at, (x, y) in enumerate(points):
             stage = self.stages[at]
             if inner:
-                state, memory = inner[at]
-                if stage.follower:
-                    stage.follower.memory = memory
+                state = inner[at]
             else:
                 self._allow(self.stages[last])
                 step = snapshot.step if at == last else stage.steps
                 population = Points(x.to(device) / units.x, y.to(device) / units.y)
                 with self.model.mode(stage.uses_autograd):
                     state = stage.resume(population, step)
-                self.cut_short |= self.evaluator.has_refused
-            self.states.append(state)
-            self.answers.append(stage.answer(state))
+            self._note(at, state)
         return last, snapshot.step
 
-    def _inner_states(self, snapshot: Snapshot) -> list[tuple[Any, Any]]:
-        """Each stage's state and its follower's memory; none if they do not fit this run.
+    def _inner_states(self, snapshot: Snapshot) -> list[Any]:
+        """Each stage's state, with the followers' memories put back; none if they do not fit.
 
         Another budget may have led to other stages, or left the problem's sizes unmeasured.
         """
@@ -217,25 +246,24 @@ class BatchRun:
             units = self.model.units.named_tensors("units.")
             if not all(torch.equal(tensors[name], unit) for name, unit in units):
                 return []
-            return [
-                (
-                    stage.restored(tensors, f"{at}."),
-                    stage.follower
-                    and stage.follower.memory.from_named_tensors(tensors, f"follower{at}."),
-                )
-                for at, stage in enumerate(self.stages[: len(snapshot.points)])
+            begun = self.stages[: len(snapshot.points)]
+            states = [stage.restored(tensors, f"{at}.") for at, stage in enumerate(begun)]
+            memories = [
+                follower.memory.from_named_tensors(tensors, f"follower{at}.")
+                for at, follower in enumerate(self.followers)
             ]
         except KeyError:
             return []
+        for follower, memory in zip(self.followers, memories, strict=True):
+            follower.memory = memory
+        return states
 
     def _result(self) -> tuple[Result, bool]:
-        plan, last = self.plan, self.stages[-1]
-        answer = self._answer().map(torch.clone)
+        plan, last = self.plan, [stage for stage in self.stages if stage.answers][-1]
+        answer, bound = self._answer()
+        answer = answer.map(torch.clone)
         if last.caveat:  # such a search has no test of its own, and ends when its steps do
             answer = replace(answer, settled=torch.full_like(answer.settled, not self.cut_short))
-        bound = Bound(-torch.inf, self.task.seed_index < 0)
-        if self.states:
-            bound = self.stages[len(self.states) - 1].bound(self.states[-1])
         ending = conclude(plan, last, answer, bound, self.clock)
         if ending.last_step:
             self.recorder.add(last.names[-1], ending.last_step)
@@ -253,7 +281,7 @@ class BatchRun:
             sectors=sectors,
             history=as_history(self.recorder.blocks, len(self.seeds), self.model.dtype),
             method=plan.name,
-            reason=plan.reason,
+            reason=plan.recipe.reason,
             settings=plan.settings(),
             problem=plan.problem(),
             versions=versions(),

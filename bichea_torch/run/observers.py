@@ -49,7 +49,7 @@ class Observers:
     def _writer(self, folder: Path) -> "TensorBoardWriter":
         from .tensorboard import TensorBoardWriter
 
-        return TensorBoardWriter(folder, self.plan.problem(), self.plan.labels())
+        return TensorBoardWriter(folder, self.plan.problem(), self.plan.recipe.labels)
 
     def observer(self, batch: int) -> "BatchObserver":
         """With several batches, each has live curves of its own; the joint ones come at the end."""

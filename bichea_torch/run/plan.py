@@ -5,7 +5,7 @@ import platform
 import warnings
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,10 @@ import torch
 from ..core.errors import ProblemError
 from ..core.streams import Streams
 from ..core.version import __version__
-from ..methods import auto
+from ..methods import choice
+from ..methods.recipe import Recipe
 from ..methods.registry import METHODS, spec_of
 from ..methods.settings import Settings, describe
-from ..methods.stage import Stage
 from ..problem.caps import Caps
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
@@ -40,9 +40,11 @@ class Plan:
     request: Request
     model: Model
     structure: Structure
-    method: Settings
-    reason: str
-    proves: bool = False  # under "auto", the exact method follows
+    recipe: Recipe
+
+    @property
+    def method(self) -> Settings:
+        return self.recipe.method
 
     @property
     def name(self) -> str:
@@ -72,20 +74,13 @@ class Plan:
             caps=Caps.of(request.max_evaluations),
         )
 
-    def stages(self, task: Task) -> list[Stage[Any]]:
-        stages = spec_of(self.method).stages(task, self.method)
-        return auto.with_proof(task, stages) if self.proves else stages
-
-    def labels(self) -> list[str]:
-        return [name for stage in self.stages(self.task([0])) for name in stage.names]
-
     def batches(
         self, seeds: list[int], workers: int | None = None, sharers: int = 1
     ) -> list[list[int]]:
         """The seeds in equal batches: one for each worker, or as few as fit this device."""
         count, model = workers, self.model
         if count is None:
-            stages = self.stages(self.task([0]))
+            stages = self.recipe.stages(self.task([0]))
             needed = max(stage.bytes_per_seed() for stage in stages)
             # A result is held twice: in blocks, and joined.
             kept = 2 * (6 * model.box.size + sum(stage.logged_numbers() for stage in stages))
@@ -180,13 +175,14 @@ def _idle_settings(request: Request, method: Settings) -> list[str]:
 
 def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -> Plan:
     """Once it `must_stop`, the rest of the problem's structure stays unread."""
-    method, reason, proves = request.method, "", False
+    method, reason = request.method, ""
     if isinstance(method, str) and method != "auto":
         method = METHODS[method].settings()
     if method == "auto" and (
-        why := auto.why_frugal(request.problem, request.max_evaluations, request.timeout)
+        why := choice.why_small_budget(request.problem, request.max_evaluations, request.timeout)
     ):
-        method, reason = auto.FRUGAL, f"Chose {spec_of(auto.FRUGAL).name}: {why}."
+        method = choice.FOR_SMALL_BUDGETS
+        reason = f"Chose {spec_of(method).name}: {why}."
     spec = None if isinstance(method, str) else spec_of(method)
     needs_gradients, frugal = bool(spec and spec.needs_gradients), bool(spec and spec.frugal)
     stated = place(request.problem, request.device, request.dtype, frugal)
@@ -198,11 +194,11 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
         if frugal
         else Structure.of(model, needs_gradients, allowance, must_stop=must_stop)
     )
-    if isinstance(method, str):
-        method, why, proves = auto.choose(model, structure, request.stance == "pessimistic")
-        reason = f"Chose {spec_of(method).name}: {why}."
-    elif request.proves:
-        proves = auto.can_prove(model, structure)
+    given = None if isinstance(method, str) else method
+    recipe = choice.choose(model, structure, request.stance == "pessimistic", given)
+    if request.recipe and request.recipe.fits(structure):
+        recipe = request.recipe
+    recipe, method = replace(recipe, reason=reason or recipe.reason), recipe.method
     if needs_gradients and structure.gradient_obstacle:
         raise ProblemError(
             f"method={spec_of(method).name!r} cannot solve this problem: "
@@ -224,4 +220,4 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
             raise ProblemError(
                 f"{name} must be at least {least}: checking the problem takes {checks}."
             )
-    return Plan(request, model, structure, method, reason, proves)
+    return Plan(request, model, structure, recipe)

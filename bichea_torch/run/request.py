@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.errors import ProblemError, check_choice, check_count, check_flag, check_number
+from ..methods.recipe import Recipe
 from ..methods.registry import METHODS
 from ..methods.settings import Settings
 from ..problem.bounds import read_bounds
@@ -38,7 +39,7 @@ class Request:
     dtype: torch.dtype
     compile: bool
     resumable: bool = False  # it has a checkpoint
-    proves: bool = False  # a checkpoint was begun with this method, and the exact one after it
+    recipe: Recipe | None = None  # with which a checkpoint was begun
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Settings):

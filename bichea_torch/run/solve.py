@@ -103,7 +103,7 @@ def solve(
         store = Checkpoint(path, plan, listed)
         if store.plan is not plan:
             plan = store.plan
-            request = replace(request, method=plan.method, proves=plan.proves)
+            request = replace(request, method=plan.method, recipe=plan.recipe)
         if not store.contents.batches:
             store.contents.batches = plan.batches(listed, cluster.workers if cluster else None)
         elif not cluster:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..methods.auto import FEW_PER_VARIABLE
+from ..methods.choice import FEW_PER_VARIABLE
 from ..methods.reduced import Standing
 from ..methods.registry import spec_of
 from ..methods.stage import Bound, Ended

@@ -109,9 +109,31 @@ def _result_2_to_3(document: Document) -> Document:
 
 
 def _checkpoint_2_to_3(document: Document) -> Document:
-    """Version 2 did not say whether the exact method follows the search."""
-    document["identity"]["proves"] = None
-    return document
+    """Version 2 had no recipe. With an exact local search, all of BICHEA was one stage."""
+    settings, members = document["identity"]["settings"], dict(document["members"])
+    document["identity"]["recipe"] = None
+    if not document["position"] or settings.get("local_search") != "exact":
+        return document
+    step, sectors = document["position"][1], settings["sectors"] or ["EO_F", "O_F", "O_f", "EO_f"]
+    count, on_responses = len(sectors), [name in ("O_F", "P_F") for name in sectors]
+    borders = [-(-place * settings["generations"] // count) for place in range(count + 1)]
+    # Its points: each sector's best on true responses, the published sectors', and the search's.
+    end = 2 * count + settings["population"]
+    published, search = list(range(count, end)), list(range(end, members["points/0/x"].shape[1]))
+    # The stages of version 3: their first steps, their points, and whether they count from 0.
+    stages = [(0, search, True)] * any(on_responses)
+    for place, is_true in enumerate(on_responses):
+        if is_true:
+            stages.append((borders[place], [place, *search], True))
+        elif not place or on_responses[place - 1]:
+            stages.append((borders[place], published, False))
+    stages += [(borders[-1], search, True)] * settings["refine"]
+    begun = [stage for stage in stages if stage[0] < step] or stages[:1]
+    for name in "xy":
+        points = members[f"points/0/{name}"]
+        members |= {f"points/{at}/{name}": points[:, stage[1]] for at, stage in enumerate(begun)}
+    first, _, from_zero = begun[-1]
+    return document | {"members": members, "position": [len(begun) - 1, step - first * from_zero]}
 
 
 # The first migration of each format reads version 1.

@@ -1,19 +1,20 @@
-"""What each operator and heuristic contributes: the default, with one switched off at a time."""
+"""What each part of the search contributes: the default, with parts switched off."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from unittest.mock import patch
 
 import torch
 
 import bichea_torch as bt
-from bichea_torch.core.rows import take
-from bichea_torch.core.streams import Streams, to_index
+from bichea_torch.core.streams import Streams
 from bichea_torch.follower import base
 from bichea_torch.follower.sqp import local, multistart, solver, ties
-from bichea_torch.methods import auto
-from bichea_torch.methods.bichea import exact, stages
-from bichea_torch.methods.evolution import generation, mates, population
-from bichea_torch.methods.nested import descent, exploration, restart, rounds, search, state
+from bichea_torch.methods import choice
+from bichea_torch.methods.local.sqp import descent
+from bichea_torch.methods.memetic import population, search
+from bichea_torch.methods.memetic.mates import Move
+from bichea_torch.methods.memetic.tuning import PRESETS
 from bichea_torch.solvers.program import Race
 from scripts.benchmarks import judging
 from scripts.benchmarks.common import SMD, TP, header, load, row
@@ -22,9 +23,18 @@ GROUPS = {
     "suites": [*TP, *SMD, "mirrlees"],
     "rotated": [f"rotated-SMD{number}" for number in (1, 2, 3, 5, 6, 7)],
     "borders": ["jump", "edge", "quartic", "plateau"],
+    # The default misses some seeds of these, so a part can show a gain as well as a loss.
     "rugged": ["rastrigin-5", "rastrigin-5-aligned", "ackley-5", "griewank-5", "steps-5"],
 }
-PATIENCE = 25  # seconds, for one problem
+PATIENCE = 60  # seconds, for one problem
+
+
+def _tuned(**changes):
+    return lambda: patch.dict(PRESETS, sqp=replace(PRESETS["sqp"], **changes))
+
+
+def _without(move):
+    return lambda: _tuned(moves=tuple(own for own in PRESETS["sqp"].moves if own != move))()
 
 
 def _instead(owner, name, replacement):
@@ -37,20 +47,8 @@ def _wrapped(owner, name, wrapper):
     return _instead(owner, name, lambda *arguments: wrapper(original, *arguments))
 
 
-def _without(move):
-    def moves(original, uniform):
-        drawn, others = original(uniform), 1 + ((97 * uniform).frac() < 0.5)
-        return torch.where(drawn == move, (drawn + others) % len(mates.Move), drawn)
-
-    return _wrapped(generation, "_moves", moves)
-
-
 def _anywhere(box, point, count, streams, group):
     return box.sample(streams.uniform(count, box.size))
-
-
-def _anyone(x, streams, count):
-    return take(x, to_index(streams.uniform(count), x.shape[1]))
 
 
 def _the_best(members, newcomers, box):
@@ -66,28 +64,29 @@ def _no_rivals(original, self, *arguments):
 
 
 SWITCHES = {
-    "nothing": _instead(stages, "RESTARTS", stages.RESTARTS),
-    "all of BICHEA's moves": _instead(generation, "goals", lambda box, x, *_: x),
-    "blends": _without(mates.Move.BLEND),
-    "translations": _without(mates.Move.TRANSLATION),
-    "clones": _without(mates.Move.CLONE),
-    "tournaments": _instead(mates, "winners", _anyone),
-    "the walk back": _instead(stages, "Walk", lambda *_: generation.Walk(1)),
-    "restarts": _instead(stages, "RESTARTS", 0),
-    "descents within restarts": _instead(restart, "_descended", lambda _, __, *kept: kept),
-    "the other sectors' members": _instead(exact.ExactSectors, "_judged", lambda _, at, __: at),
+    "nothing": _tuned(),
+    "all moves": _tuned(moves=()),
+    "all moves but the paper's": _tuned(moves=(Move.MATE, Move.CLONE), to_a_bound=1),
+    "blends": _without(Move.BLEND),
+    "translations": _without(Move.TRANSLATION),
+    "clones": _without(Move.CLONE),
+    "restarts": _tuned(restarts=0),
+    "later rounds": _tuned(rounds=1),
+    "the leader's scans": _tuned(most_scans=0),
+    "the ideal start": _tuned(ideal_starts=0),
+    "the unconstrained start": _tuned(unconstrained_starts=0),
+    "heats and finalists": _tuned(finalists=10**6),
+    "piecewise SQP": _tuned(piece_starts=0),
+    "the search for jumps": _tuned(jump_rounds=0),
+    "the search along rays": _tuned(ray_rounds=0),
+    "the leader's CMA-ES": _tuned(adapts=False),
+    "wider last audits": _tuned(exit_effort=0, exit_effort_per_variable=0),
     "Latin starts": _instead(Streams, "latin", Streams.uniform),
-    "the leader's scans": _instead(exploration, "scans", _anywhere),
-    "relaxed starts": _instead(exploration, "_relaxed", lambda _, __, starts: starts),
-    "the unconstrained descent": _instead(rounds, "unconstrained_start", lambda *a: a[2][:, None]),
-    "heats and finalists": _instead(exploration, "FINALISTS", 10**6),
-    "racing": _instead(Race, "negligible_gain", lambda _, rows, values, __: 0 * values[:, 0]),
-    "piecewise SQP": _instead(exploration, "_along_pieces", lambda *a: a[2]),
-    "the search for jumps": _instead(rounds, "at_jump", lambda *a: a[2].best()),
-    "the search along rays": _instead(rounds, "along_ray", lambda *a: a[2].best()),
-    "crowding": _instead(exploration, "admit", _the_best),
-    "the leader's CMA-ES": _instead(search, "cma_generation", lambda *a: a[2:4]),
-    "the linear trend": _wrapped(population, "_trend", lambda own, *a: 0 * own(*a)),
+    "racing": _instead(
+        Race, "negligible_gain", lambda _, rows, values, __: torch.zeros_like(values[:, 0])
+    ),
+    "crowding": _instead(search, "admit", _the_best),
+    "the linear trend": _wrapped(population, "_trend", lambda own, *a: torch.zeros_like(own(*a))),
     "the slope forecast": _wrapped(
         descent._Descent, "_function", lambda own, *a: own(*a[:3], None)
     ),
@@ -97,41 +96,51 @@ SWITCHES = {
     "the follower's unconstrained start": _instead(
         local.LocalSearch, "unconstrained", lambda *a: a[3]
     ),
-    "the test for kinks": _instead(local, "has_kink", lambda _, __, rows: rows < 0),
-    "doubting early kinks": _instead(search.NestedSearch, "_doubt_kinks", lambda *a: None),
+    "the test for kinks": _instead(
+        local, "has_kink", lambda _, __, rows: torch.zeros_like(rows, dtype=torch.bool)
+    ),
     "regularization along ties": _instead(ties.Ties, "_along_flats", lambda *a: a[4].response),
     "learning the noise": _instead(base, "MAX_NOISE", 1),
     "skipping ties that never matter": _wrapped(solver.SqpFollower, "blank_memory", _always_tied),
-    "early audits": _instead(state, "reviewed", lambda *a: a[2]),
-    "wider last audits": _wrapped(search, "audit_best", lambda own, *a: own(*a[:3], 1, a[4])),
 }
 
 
 def ablation(options):
-    """Hits and seconds of the default, without each operator or heuristic."""
+    """Hits and cost of the default without each part; with --cumulative, without all so far."""
     groups = {"problems": options.problems} if options.problems else GROUPS
     header(
         "without",
         *(f"{name}, of {len(own) * options.seeds}" for name, own in groups.items()),
-        "misses",
+        *("evaluations", "iterations", "seconds", "misses"),
     )
-    for name in options.without or SWITCHES:
-        cells, misses = [], []
-        for names in groups.values():
-            with SWITCHES[name]():
-                outcomes = {own: _outcome(load(own), options) for own in names}
-            hits, seconds = map(sum, zip(*outcomes.values(), strict=True))
-            cells.append(f"{hits} / {seconds:.0f}")
-            misses += [own for own, (hits, _) in outcomes.items() if hits < options.seeds]
-        row(name, *cells, ", ".join(misses))
+    with ExitStack() as switched:
+        for name in options.without or SWITCHES:
+            switched.enter_context(SWITCHES[name]())
+            found = {
+                own: outcome(load(own), options.seeds, options.device)
+                for names in groups.values()
+                for own in names
+            }
+            hits = [sum(found[own][0] for own in names) for names in groups.values()]
+            _, *costs = map(sum, zip(*found.values(), strict=True))
+            misses = [own for own, (hit, *_) in found.items() if hit < options.seeds]
+            row(name, *hits, *costs, ", ".join(misses))
+            if not options.cumulative:
+                switched.close()
 
 
-def _outcome(problem, options):
-    result = bt.solve(
-        judging.anonymous(problem),
-        options.seeds,
-        method=auto.SMALL,
-        device=options.device,
-        timeout=PATIENCE,
+def outcome(problem, seeds, device=None):
+    """Hits, evaluations, iterations and seconds. An iteration is a batch of the follower's."""
+    iterations = 0
+
+    def counted(x, y):
+        nonlocal iterations
+        iterations += 1
+        return problem.follower.objective(x, y)
+
+    unknown = replace(
+        judging.anonymous(problem), follower=replace(problem.follower, objective=counted)
     )
-    return int(judging.hits(problem, result).sum()), result.time
+    result = bt.solve(unknown, seeds, method=choice.SMALL, device=device, timeout=PATIENCE)
+    evaluations = int((result.leader_evaluations + result.follower_evaluations).sum())
+    return int(judging.hits(problem, result).sum()), evaluations, iterations, result.time

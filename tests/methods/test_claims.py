@@ -10,7 +10,8 @@ import torch
 
 import bichea_torch as bt
 from benchmarks import applications
-from bichea_torch.methods.exact import prover, proving
+from bichea_torch.methods import choice
+from bichea_torch.methods.exact import prover
 from bichea_torch.solvers import highs
 from bichea_torch.solvers.scip import Outcome
 from bichea_torch.solvers.status import Status
@@ -230,7 +231,7 @@ def test_running_out_of_work_is_not_infeasibility(monkeypatch):
 
 
 def test_an_open_gap_stands_in_the_message(monkeypatch):
-    monkeypatch.setattr(proving, "MOST_WORK", 1e6)
+    monkeypatch.setattr(choice, "MOST_WORK", 10**6)
     best = bt.solve(applications.linear(25)[0], 1).best
     assert best.cause == "proof_work" and f"A gap of {best.F - best.bound:.3g}" in best.message
 

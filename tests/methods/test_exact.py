@@ -11,7 +11,7 @@ import torch
 
 import bichea_torch as bt
 from benchmarks import applications, proofs
-from bichea_torch.methods.exact import proving
+from bichea_torch.methods import choice
 from tests.methods.test_nested import TIES
 from tests.support import (
     assert_same_run,
@@ -64,7 +64,7 @@ def test_the_sector_reaches_a_vertex_with_no_exact_method():
 
 
 def test_auto_stops_at_its_limit_on_work_with_a_bound(monkeypatch, tmp_path):
-    monkeypatch.setattr(proving, "MOST_WORK", 1e6)
+    monkeypatch.setattr(choice, "MOST_WORK", 10**6)
     result = bt.solve(applications.linear(25)[0], 2, logdir=tmp_path)
     assert result.proof == ["follower"] * 2 and (result.bound < result.F - 0.1).all()
     assert scalars(tmp_path, "bound/median")["problem/5_exact"][-1][1] == pytest.approx(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 import bichea_torch as bt
-from bichea_torch.methods import auto
+from bichea_torch.methods import choice
 from tests.support import (
     BICHEA,
     METHODS,
@@ -167,4 +167,4 @@ def test_a_run_under_auto_resumes_to_its_proof_under_any_cap(tmp_path, caps):
 def test_an_inner_state_that_does_not_fit_gives_way_to_the_population(tmp_path):
     problem, path = bt.get_problem("TP1"), tmp_path / "kept"
     bt.solve(problem, 1, checkpoint=path, callback=lambda view: view.step == 2)
-    assert_solved(bt.solve(problem, 1, checkpoint=path, method=auto.SMALL), 225)
+    assert_solved(bt.solve(problem, 1, checkpoint=path, method=choice.SMALL), 225)

@@ -3,12 +3,14 @@
 import json
 import sys
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 
 import bichea_torch as bt
-from bichea_torch.methods.bichea import blocking, capturing, search, stages
+from bichea_torch.methods import recipe
+from bichea_torch.methods.bichea import blocking, capturing, search
 from bichea_torch.run import devices, memory, threads
 from tests.support import ROOT, SHORT, assert_same_run, command, first, leader, linear, simple
 
@@ -55,7 +57,7 @@ def refusing(step, device):
 
 @pytest.fixture
 def fixed_shapes(monkeypatch):
-    monkeypatch.setattr(stages, "SectorSearch", lambda *own: search.SectorSearch(*own, False))
+    monkeypatch.setattr(recipe, "SectorSearch", partial(search.SectorSearch, drop_finished=False))
     return lambda: bt.solve(linear(), 2, method=replace(SHORT, refine=False), device="cpu")
 
 

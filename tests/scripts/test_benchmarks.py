@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 import bichea_torch as bt
-from benchmarks import ablation, judging
+from benchmarks import judging
 from benchmarks.common import load
 from benchmarks.scaling import by_hand
 from tests.support import ROOT, command, linear, tensor
@@ -34,12 +34,6 @@ def test_another_checkout_is_timed_beside_this_one():
     script = ROOT / "scripts" / "benchmark.py"
     done = command(script, *arguments, "--against", ROOT, program=[sys.executable])
     assert "| all | 2 | 2 |" in done.stdout and done.stdout.endswith("| 1 |\n"), done.stderr
-
-
-@pytest.mark.parametrize("name", ablation.SWITCHES)
-def test_every_switch_of_the_ablation_still_has_its_part(name):
-    switch = ablation.SWITCHES[name]()
-    assert hasattr(switch.getter(), switch.attribute)
 
 
 def test_the_independent_check_finds_a_player_that_would_deviate():

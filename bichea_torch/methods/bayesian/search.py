@@ -9,15 +9,13 @@ from torch import Tensor
 from ...core.ranking import best, precedes
 from ...core.rows import Rows, indices, select, take
 from ...core.streams import Streams
-from ...follower.base import Start
-from ...follower.choice import for_search
-from ...follower.sqp.solver import SqpFollower
+from ...follower.base import FollowerSolver, Start
 from ...problem.model import Model
 from ...problem.scales import Spreads
 from ...problem.structure import LARGE, Structure
 from ...problem.task import Task
-from ..evolution.mates import differences
-from ..evolution.population import fresh_points
+from ..memetic.mates import differences
+from ..memetic.population import fresh_points
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
 from .process import Process, refitted
@@ -34,25 +32,25 @@ class BayesianState(Rows):
     settled: Tensor
 
 
-def stages(task: Task, settings: Bayesian) -> list[Stage[Any]]:
-    return [BayesianSearch(task, settings)]
+def stage(task: Task, settings: Bayesian, follower: FollowerSolver[Any]) -> Stage[Any]:
+    return BayesianSearch(task, settings, follower)
 
 
-def unsuited(model: Model, structure: Structure) -> str | None:
+def unsuited_bayesian(model: Model, structure: Structure) -> str | None:
     return f"learns little in {model.nx} variables." if model.nx > LARGE else None
 
 
 class BayesianSearch(Stage[BayesianState]):
     state_type, resumes = BayesianState, False
 
-    def __init__(self, task: Task, settings: Bayesian) -> None:
+    def __init__(self, task: Task, settings: Bayesian, follower: FollowerSolver[Any]) -> None:
         super().__init__(task)
         self.exploration, self.steps, self.names = (
             settings.exploration,
             settings.max_iterations,
             ["bayesian"],
         )
-        self.follower = for_search(task, SqpFollower)
+        self.follower = follower
         self.reduced, self.box = ReducedProblem(self.follower), task.model.leader.box
         self.streams, self.design = task.streams.at("bayesian"), max(5, 2 * task.model.nx + 1)
 

@@ -12,7 +12,7 @@ from ...problem.evaluator import Evaluator
 from ...problem.model import Model
 from .operators.cloning import clone_owners, local_search, pick_key
 from .operators.intermarriage import Children, marry_as_printed, marry_as_programmed
-from .operators.members import Members
+from .operators.members import Members, Scores
 from .operators.survival import survivors_as_printed, survivors_as_programmed
 from .operators.tournament import tournament
 from .operators.walk import DEAR_LOOK_ENDS, LOOK_ENDS, Judge, Walker, walker
@@ -113,7 +113,7 @@ class Generation:
     def _ratio(self, drawn: Tensor) -> Tensor:
         return drawn if self.settings.ratio is None else torch.full_like(drawn, self.settings.ratio)
 
-    def _walker(self, seed_index: Tensor, judge: Judge) -> Walker:
+    def _walker(self, seed_index: Tensor, judge: Judge[Scores]) -> Walker:
         return walker(seed_index, self.settings.steps, judge, self.looks, self.model.width)
 
     def _snapped(self, members: Members) -> Members:

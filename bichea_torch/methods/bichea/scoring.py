@@ -86,6 +86,15 @@ class Scorer:
         seeds = seed_index.repeat_interleave(points.shape[1])
         return Members(points, self.score(seeds, points.flatten(0, 1)).unflatten(*points.shape[:2]))
 
+    def unscored(self, points: Tensor) -> Members:
+        """Points [S, N, D] that no budget has paid for. They count as infeasible."""
+        levels, one = (self.model.leader, self.model.follower), torch.ones_like(points[..., 0])
+        count = (
+            self.box.size + sum(level.constraints for level in levels)
+        ) * self.tracks_constraints
+        satisfied = one.new_zeros(*one.shape, count, dtype=torch.bool)
+        return Members(points, Scores(one, one * self.model.precision.huge, one, satisfied))
+
     def _score_all(self, seed_index: Tensor, points: Tensor) -> Scores:
         if (
             torch.compiler.is_dynamo_compiling()
@@ -93,14 +102,14 @@ class Scorer:
             return Scores(*torch.vmap(lambda step: self.score(seed_index, step).fields())(points))
         return self.score(seed_index, points.flatten(0, 1)).unflatten(*points.shape[:2])
 
-    def improves(self, F_first: bool | Tensor, scale: Tensor, lazily: bool) -> Judge:
+    def improves(self, F_first: bool | Tensor, scale: Tensor, lazily: bool) -> Judge[Scores]:
         """The acceptance rule. Lazily, the main objective says which walks need the rest."""
 
-        def judge(points: Tensor, parent: Scores, seed_index: Tensor) -> Judgement:
+        def judge(points: Tensor, parent: Scores, seed_index: Tensor) -> Judgement[Scores]:
             scores = self._score_all(seed_index, points)
             return Judgement(accepts(scores, parent, F_first, scale), scores)
 
-        def judge_lazily(points: Tensor, parent: Scores, seed_index: Tensor) -> Judgement:
+        def judge_lazily(points: Tensor, parent: Scores, seed_index: Tensor) -> Judgement[Scores]:
             (steps, walks), nx = points.shape[:2], self.model.nx
             if not self.is_dear(steps):
                 return judge(points, parent, seed_index)
@@ -122,7 +131,9 @@ class Scorer:
 
         return judge_lazily if lazily else judge
 
-    def keeps_constraints(self, points: Tensor, parent: Scores, seed_index: Tensor) -> Judgement:
+    def keeps_constraints(
+        self, points: Tensor, parent: Scores, seed_index: Tensor
+    ) -> Judgement[Scores]:
         """The paper's rule for a child: it satisfies whatever its parent satisfies."""
         scores = self._score_all(seed_index, points)
         return Judgement((scores.satisfied | ~parent.satisfied).all(-1), scores)

@@ -20,11 +20,12 @@ from .compiling import Compiled, form_of
 from .generation import Generation, Moment
 from .operators.members import Members
 from .settings import MAX_DIGITS, Bichea
-from .strategies import ANSWERING, SCHEDULES, STRATEGIES
+from .strategies import ANSWERING, STRATEGIES, Schedule
 
 LOGGED_MEMBERS = 5
 # Of a budget, if refinement follows: evaluation for evaluation, that gains far more.
 SHARE = 0.2
+SHARE_BESIDE_RESPONSES = 0.1  # if O_F or P_F runs on true responses
 
 
 @dataclass(frozen=True)
@@ -38,25 +39,27 @@ class SectorState(Rows):
 class SectorSearch(Stage[SectorState]):
     state_type = SectorState
 
-    def __init__(self, task: Task, settings: Bichea, drop_finished: bool | None = None) -> None:
+    def __init__(
+        self,
+        task: Task,
+        settings: Bichea,
+        drop_finished: bool | None = None,
+        sectors: range | None = None,
+        answers: bool = True,
+    ) -> None:
+        """It runs some `sectors` of the schedule, or all. A step's index is its generation."""
         super().__init__(task)
-        model, compile, self.settings = task.model, task.compile, settings
-        if settings.refine:
+        model, compile, self.settings, self.answers = task.model, task.compile, settings, answers
+        if settings.refine and answers:
             self.share = SHARE
-        else:
-            self.caveat = "refine=True verifies the answer"
-        self.steps = settings.generations
-        stance = "pessimistic" if task.pessimistic else "optimistic"
-        self.schedule = tuple(settings.sectors or SCHEDULES[stance])
-        count = len(self.schedule)
-        # The first step of each sector, and the end of the last.
-        self.borders = [-(-sector * self.steps // count) for sector in range(count + 1)]
-        self.names = [
-            f"{name} ({repeats + 1})" if (repeats := self.schedule[:at].count(name)) else name
-            for at, name in enumerate(self.schedule)
-        ]
-        answering = [at for at, name in enumerate(self.schedule) if name in ANSWERING]
-        self.answering = answering[-1] if answering else count - 1
+        self.schedule, self.all_names, self.borders = Schedule.of(
+            settings.sectors, settings.generations, task.pessimistic
+        )
+        self.own = sectors or range(len(self.schedule))
+        self.first, self.steps = self.borders[self.own.start], self.borders[self.own.stop]
+        self.names = self.all_names[self.own.start : self.own.stop]
+        answering = [place for place in self.own if self.schedule[place] in ANSWERING]
+        self.answering = (answering or self.own)[-1]
         if drop_finished is None:
             drop_finished = model.device.type == "cpu"
         self.generation = Generation(task.evaluator, settings, drop_finished)
@@ -78,12 +81,13 @@ class SectorSearch(Stage[SectorState]):
         # The most evaluations, over both levels, that the start and a generation can take.
         self.init_cost = 2 * settings.population
         self.step_cost = 2 * self.generation.walks * (settings.steps + compile)
+        self.most_evaluations = self.init_cost + self.step_cost * (self.steps - self.first)
 
     def sector(self, index: int) -> int:
         return bisect_right(self.borders, index) - 1
 
     def label(self, index: int) -> str:
-        return self.names[self.sector(index)]
+        return self.all_names[self.sector(index)]
 
     def bytes_per_seed(self) -> int:
         walks, members = self.generation.walks, self.settings.population
@@ -93,27 +97,38 @@ class SectorSearch(Stage[SectorState]):
         return numbers * model.dtype.itemsize
 
     def logged_numbers(self) -> int:
-        return self.steps * (
+        return (self.steps - self.first) * (
             10 + LOGGED_MEMBERS * (2 + self.box.size * self.settings.record_points)
         )
 
-    def init(self, starts: Points | None, share: float = 1) -> SectorState:
-        """The start may take this `share` of the evaluations that are left."""
-        size, evaluator, point = self.settings.population, self.evaluator, self._drawn()
-        x0 = self.task.given_starts()[:, :size]
-        point[:, : x0.shape[1], : self.model.nx] = x0 * self.model.units.x
+    def init(self, starts: Points | None) -> SectorState:
+        """The first sector draws its own members; a later one goes on from the starts [S, N]."""
+        size, evaluator, scorer = self.settings.population, self.evaluator, self.generation.scorer
+        if self.first and starts is not None:
+            point = self._stated(starts)
+        else:
+            point, x0 = self._drawn(), self.task.given_starts()[:, :size]
+            point[:, : x0.shape[1], : self.model.nx] = x0 * self.model.units.x
         # A cap that is too small for the whole population pays for some, which are repeated.
         paid = size
         if evaluator.caps:
-            left = int(evaluator.caps.left(evaluator.counts).min())
-            paid = max(1, min(size, int(share * left) // 2))
-        members = self.generation.scorer.members(self.task.seed_index, point[:, :paid])
+            checks = evaluator.counts.new_tensor(self.task.structure.costs)[:, None]
+            paid = max(1, min(size, self._part_of(int(evaluator.caps.left(checks))) // 2))
+        rows = self.task.seed_index
+        rows = rows if self.answers else evaluator.affording(rows, 2 * paid)
+        members = scorer.unscored(point[:, :paid])
+        if len(rows):
+            members = members.put(rows, scorer.members(rows, point[rows, :paid]))
         members = members[:, torch.arange(size, device=point.device) % paid]
-        top = members.sorted(True, self._moment(0).scale)[:, :1]
+        if self.first:
+            members = members.sorted(*self._ranking(self.first - 1))
+        top = members.sorted(True, self._moment(self.first).scale)[:, :1]
         sector_best = top.join(*[top] * (len(self.schedule) - 1))
-        return SectorState(
-            members, sector_best, sector_best.scores.violated < 0, 0 * self.task.seed_index
-        )
+        unreached = torch.zeros_like(sector_best.scores.F, dtype=torch.bool)
+        return SectorState(members, sector_best, unreached, torch.zeros_like(self.task.seed_index))
+
+    def _part_of(self, evaluations: int) -> int:
+        return evaluations if self.answers else int(SHARE_BESIDE_RESPONSES * evaluations)
 
     def _drawn(self) -> Tensor:
         """[S, N, D], a few members at a time. Half of the coordinates start on a bound."""
@@ -141,7 +156,7 @@ class SectorSearch(Stage[SectorState]):
     def resume(self, population: Points, step: int) -> SectorState:
         point, count = self._stated(population), len(self.schedule)
         members = self.generation.scorer.members(self.task.seed_index, point)
-        begun = point.new_tensor(self.borders[:-1]) < step
+        begun = point.new_tensor([self.first <= border < step for border in self.borders[:-1]]) > 0
         reached, stalls = begun.repeat(len(point), 1), 0 * self.task.seed_index
         return SectorState(members[:, count:], members[:, :count], reached, stalls)
 
@@ -156,14 +171,14 @@ class SectorSearch(Stage[SectorState]):
         """Each sector gets an equal part of a budget, and skips the rest of its generations."""
         count, used = len(self.schedule), allowance.time_used
         # Planned on the most that a generation can take, so that no seed depends on another.
-        affordable = self.steps
+        affordable = generations = self.settings.generations
         if allowance.evaluations is not None:
-            affordable = (allowance.evaluations - self.init_cost) // self.step_cost
-        for sector in range(self.sector(index), count):
+            affordable = (self._part_of(allowance.evaluations) - self.init_cost) // self.step_cost
+        for sector in range(self.sector(index), self.own.stop):
             index = max(index, self.borders[sector])
             done, allowed = index - self.borders[sector], (affordable + count - 1 - sector) // count
             late = used is not None and used() > (sector + 1) / count
-            if (done < allowed or affordable >= self.steps) and not (late and done):
+            if (done < allowed or affordable >= generations) and not (late and done):
                 return index
         return self.steps
 
@@ -199,15 +214,6 @@ class SectorSearch(Stage[SectorState]):
         if index and (before := self._ranking(index - 1))[0] != by_F:
             members = members.sorted(by_F, before[1])
         return replace(state, members=members, stalls=0 * state.stalls)
-
-    def handed(self, state: SectorState, points: Points, index: int) -> SectorState:
-        """The state with other members [S, N], as the step before `index` would leave them."""
-        rows = self.evaluator.affording(self.task.seed_index, self.init_cost)
-        if not len(rows):
-            return state
-        members = self.generation.scorer.members(rows, self._stated(points)[rows])
-        members = members.sorted(*self._ranking(index - 1))
-        return replace(state, members=state.members.put(rows, members))
 
     def _ranking(self, index: int) -> tuple[bool | Tensor, Tensor]:
         moment = self._moment(index)
@@ -294,11 +300,15 @@ class SectorSearch(Stage[SectorState]):
     def sectors(self, state: SectorState) -> dict[str, Log]:
         return {
             name: self.reported(state.sector_best[:, at])
-            for at, name in enumerate(self.names)
+            for at, name in enumerate(self.all_names)
             if state.reached[:, at].any()
         }
 
     def candidates(self, state: SectorState) -> Points:
-        """What refinement starts from: the answer, then each sector's leading member."""
-        shown = self.reported(state.sector_best)
-        return super().candidates(state).join(Points(shown["x"], shown["y"]))
+        """Each sector's leading member; before them the answer, if it gives one."""
+        shown = self.reported(state.sector_best[:, self.own.start : self.own.stop])
+        leading = Points(shown["x"], shown["y"])
+        if not self.answers:
+            return leading
+        answer = self.answer(state)
+        return Points(answer.x, answer.y)[:, None].join(leading)

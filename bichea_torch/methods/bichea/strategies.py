@@ -1,5 +1,6 @@
 """BICHEA's strategies (the paper's section 3.1 and Table I), one row of data each."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 
@@ -37,3 +38,25 @@ SCHEDULES = {
 
 # The sectors whose leading member is an answer to the bilevel problem.
 ANSWERING = ("O_F", "P_F")
+
+
+class Schedule(NamedTuple):
+    """The sectors of a run, which share its generations equally."""
+
+    strategies: tuple[str, ...]
+    names: list[str]  # a strategy that recurs gets a number
+    borders: list[int]  # the first generation of each sector, and the end of the last
+
+    @staticmethod
+    def of(sectors: Sequence[str] | None, generations: int, pessimistic: bool) -> "Schedule":
+        strategies = tuple(sectors or SCHEDULES["pessimistic" if pessimistic else "optimistic"])
+        names = [
+            f"{name} ({repeats + 1})" if (repeats := strategies[:place].count(name)) else name
+            for place, name in enumerate(strategies)
+        ]
+        count = len(strategies)
+        borders = [-(-place * generations // count) for place in range(count + 1)]
+        return Schedule(strategies, names, borders)
+
+    def length(self, place: int) -> int:
+        return self.borders[place + 1] - self.borders[place]

@@ -9,16 +9,14 @@ from torch import Tensor
 from ...core.ranking import order
 from ...core.rows import Rows, indices, select, take
 from ...core.streams import Streams
-from ...follower.base import Response, Start
-from ...follower.choice import for_search
-from ...follower.sqp.solver import SqpFollower
+from ...follower.base import FollowerSolver, Response, Start
 from ...problem.model import Model
 from ...problem.structure import LARGE, Structure
 from ...problem.task import Task
 from ...solvers.program import Domain, Program
 from ...solvers.sqp.solver import minimize
 from ...solvers.status import Status
-from ..evolution.population import fresh_points
+from ..memetic.population import fresh_points
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
 from .maps import ResponseMap, points_needed
@@ -42,11 +40,11 @@ class BleaqState(Rows):
     settled: Tensor
 
 
-def stages(task: Task, settings: Bleaq) -> list[Stage[Any]]:
-    return [BleaqSearch(task, settings)]
+def stage(task: Task, settings: Bleaq, follower: FollowerSolver[Any]) -> Stage[Any]:
+    return BleaqSearch(task, settings, follower)
 
 
-def unsuited(model: Model, structure: Structure) -> str | None:
+def unsuited_bleaq(model: Model, structure: Structure) -> str | None:
     if model.nx > LARGE:
         return f"needs {points_needed(model.nx):,} responses before its first map."
     return None
@@ -55,12 +53,12 @@ def unsuited(model: Model, structure: Structure) -> str | None:
 class BleaqSearch(Stage[BleaqState]):
     state_type, resumes = BleaqState, False
 
-    def __init__(self, task: Task, settings: Bleaq) -> None:
+    def __init__(self, task: Task, settings: Bleaq, follower: FollowerSolver[Any]) -> None:
         super().__init__(task)
         self.needed = points_needed(task.model.nx)
         self.size = max(settings.population, self.needed + 2 * task.model.nx)
         self.steps, self.names = -(-settings.max_iterations // GENERATIONS), ["bleaq"]
-        self.follower = for_search(task, SqpFollower)
+        self.follower = follower
         self.reduced, self.box = ReducedProblem(self.follower), task.model.leader.box
         self.streams, self.period = task.streams.at("bleaq"), max(2, self.size // GENERATIONS)
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...core.ranking import order
 from ...core.rows import Rows
 from ...core.streams import Streams
+from ..local.lp.step import LpStep
 from ..reduced import Candidate
-from ..vertex.search import VertexSearch
 
 SIZE, GENERATIONS, PATIENCE = 16, 8, 3
 
@@ -29,14 +29,13 @@ class Elite(Rows):
     def is_going(self) -> bool:
         return bool(self.stalls < PATIENCE)
 
-    def bred(
-        self, search: VertexSearch, payer: Tensor, newcomers: Candidate, streams: Streams
-    ) -> "Elite":
+    def bred(self, step: LpStep, payer: Tensor, newcomers: Candidate, streams: Streams) -> "Elite":
         """After the newcomers [K] have joined, and some generations."""
         pool = self.members.join(newcomers[None]).sorted()
         copies = torch.nn.functional.pad(pool.F.diff(dim=1) == 0, (1, 0))
         members = pool.take(order(copies.to(torch.uint8), *pool.key)[:, :SIZE])
         for index in range(GENERATIONS):
-            members = search.evolved(payer, members, 0 * payer + SIZE, streams.at(index))
-        gained = search.reduced.improves(payer, members.best(), self.members.best())
+            every = torch.ones_like(members.feasible)
+            members = step.children(payer, members.sorted(), every, streams.at(index))
+        gained = step.reduced.improves(payer, members.best(), self.members.best())
         return Elite(members, (self.stalls + 1) * ~gained[0])

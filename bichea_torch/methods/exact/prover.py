@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +12,7 @@ from torch import Tensor
 
 from ...core.quadratics import Array
 from ...core.rows import Rows
-from ...follower.base import Start
-from ...follower.choice import for_check
+from ...follower.base import FollowerSolver, Start
 from ...problem.scales import scale_of
 from ...problem.task import Task
 from ...solvers.highs import Highs
@@ -48,9 +48,9 @@ class Proof(Rows):
 
 
 class Prover:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, follower: FollowerSolver[Any]) -> None:
         self.task, self.model, self.evaluator = task, task.model, task.evaluator
-        self.reading, self.reduced = task.structure.reading, ReducedProblem(for_check(task))
+        self.reading, self.reduced = task.structure.reading, ReducedProblem(follower)
         self.highs = Highs(self.evaluator.stops)
 
     @cached_property

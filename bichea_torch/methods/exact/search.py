@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ...core.errors import ProblemError
-from ...follower.base import Start
+from ...follower.base import FollowerSolver, Start
 from ...problem.task import Task
 from ..reduced import Standing
 from ..stage import Answer, Bound, Log, Points, Stage
@@ -13,13 +13,13 @@ from .prover import Proof, Prover
 from .settings import Exact
 
 
-def stages(task: Task, settings: Exact) -> list[Stage[Any]]:
+def stage(task: Task, settings: Exact, follower: FollowerSolver[Any]) -> Stage[Any]:
     if task.structure.reading.polynomials is None:
         raise ProblemError(
             f"method='exact' cannot solve this problem: {task.structure.reading.obstacle}. "
             "Use method='auto', or state it with linear and quadratic functions."
         )
-    return [ExactSearch(task, settings)]
+    return ExactSearch(Prover(task, follower), settings)
 
 
 class ExactSearch(Stage[Proof]):
@@ -27,9 +27,9 @@ class ExactSearch(Stage[Proof]):
 
     state_type = Proof
 
-    def __init__(self, task: Task, settings: Exact) -> None:
-        super().__init__(task)
-        self.prover, self.steps, self.names = Prover(task), settings.max_iterations, ["exact"]
+    def __init__(self, prover: Prover, settings: Exact) -> None:
+        super().__init__(prover.task)
+        self.prover, self.steps, self.names = prover, settings.max_iterations, ["exact"]
         self.follower = self.prover.reduced.follower
 
     def bytes_per_seed(self) -> int:
@@ -57,8 +57,8 @@ class ExactSearch(Stage[Proof]):
         best = state.best.rows(0 * self.task.seed_index)
         return Answer.of(best, torch.full_like(best.feasible, self.prover.is_over(state)))
 
-    def bound(self, state: Proof) -> Bound:
-        return self.prover.bound(state, self.task.seed_index < 0)
+    def bounded(self, state: Proof, answer: Answer) -> tuple[Answer, Bound]:
+        return answer, self.prover.bound(state, torch.zeros_like(answer.settled))
 
     def population(self, state: Proof) -> Points:
         answer = self.answer(state)

@@ -8,16 +8,15 @@ from torch import Tensor
 
 from ...core.rows import Rows, indices, select, take
 from ...core.streams import Streams
-from ...follower.base import APART, Solution, Start
+from ...follower.base import APART, FollowerSolver, Solution, Start
 from ...follower.blind import BlindSearch
-from ...follower.choice import for_search
-from ...follower.sqp.solver import SqpFollower
+from ...follower.choice import built, searcher_names
 from ...problem.model import Model
 from ...problem.scales import Spreads
 from ...problem.structure import LARGE, Structure
 from ...problem.task import Task
 from ...solvers.scans import scans
-from ..nested.exploration import SAME_BASIN
+from ..memetic.basins import SAME_BASIN
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
 from .region import FRUGAL, ROUGHEST, Region, TrustRegion
@@ -44,11 +43,16 @@ class SurrogateState(Rows):
     done: Tensor
 
 
-def stages(task: Task, settings: Surrogate) -> list[Stage[Any]]:
-    return [SurrogateSearch(task, settings)]
+def stage(task: Task, settings: Surrogate, follower: FollowerSolver[Any]) -> Stage[Any]:
+    return SurrogateSearch(task, settings, follower)
 
 
-def unsuited(model: Model, structure: Structure) -> str | None:
+def _one_descent(task: Task) -> Stage[Any]:
+    follower = built(task, searcher_names(task.model, task.structure, "sqp"))
+    return SurrogateSearch(task, Surrogate(starts=1), follower)
+
+
+def unsuited_surrogate(model: Model, structure: Structure) -> str | None:
     if model.box.size > 2 * LARGE:
         return f"needs up to {model.box.size**2 // 2:,} evaluations for one model of this problem."
     return None
@@ -57,17 +61,17 @@ def unsuited(model: Model, structure: Structure) -> str | None:
 class SurrogateSearch(Stage[SurrogateState]):
     state_type = SurrogateState
 
-    def __init__(self, task: Task, settings: Surrogate) -> None:
+    def __init__(self, task: Task, settings: Surrogate, follower: FollowerSolver[Any]) -> None:
         super().__init__(task)
         self.starts, self.steps, self.names = (
             settings.starts,
             settings.max_iterations,
             ["surrogate"],
         )
-        self.follower = for_search(task, SqpFollower)
+        self.follower = follower
         self.reduced, self.box = ReducedProblem(self.follower), task.model.leader.box
         self.regions, self.streams = TrustRegion(self.reduced), task.streams.at("surrogate")
-        self.resumption, model = lambda own: SurrogateSearch(own, Surrogate(starts=1)), task.model
+        self.resumption, model = _one_descent, task.model
         # About what a response takes from afar, and what the whole final check does.
         self.response_cost = 12 * model.ny + 12
         full = (40 + 3 * model.nx) * self.response_cost

@@ -10,15 +10,16 @@ from torch.nn.functional import one_hot
 
 from ...core.rows import indices
 from ...core.streams import Streams
-from ...follower.base import Start
+from ...follower.base import START, Start
 from ...follower.sqp.solver import SqpFollower
 from ...problem.bounds import read_bounds
 from ...problem.box import Box
 from ...problem.evaluator import Evaluator
 from ...problem.level import LevelModel
-from ..nested.descent import descend
-from ..nested.exploration import new_starts
-from ..nested.pieces import cross_pieces
+from ..local.sqp.descent import descend
+from ..local.sqp.pieces import cross_pieces
+from ..local.sqp.relaxation import relaxed
+from ..memetic.population import evaluate_near
 from ..reduced import Candidate, ReducedProblem
 from .models import Quadratics
 
@@ -119,7 +120,10 @@ def _solved(
     centre = reduced.evaluate(
         every, ((x - low) / (high - low)).nan_to_num(0, 0, 0)[:, None], Start(y[:, None])
     )
-    starts = centre.join(new_starts(reduced, every, centre, STARTS, 0, streams))
+    spread = reduced.box.sample(streams.latin(STARTS, reduced.box.size))
+    fresh = evaluate_near(reduced, every, spread, centre, START)
+    active = torch.ones_like(fresh.feasible)
+    starts = centre.join(relaxed(reduced, every, fresh, active, active.cumsum(1) == 1))
     seeds = every.repeat_interleave(1 + STARTS)
     ends = descend(reduced, seeds, starts.flatten(), ITERATIONS)[0].unflatten(len(every), -1)
     ends, box = ends.join(starts).sorted(), solver.box

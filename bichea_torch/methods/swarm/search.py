@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.rows import Rows
-from ...follower.base import APART, Start
-from ...follower.choice import for_search
+from ...follower.base import APART, FollowerSolver, Start
 from ...problem.model import Model
 from ...problem.structure import Structure
 from ...problem.task import Task
@@ -26,11 +25,11 @@ class SwarmState(Rows):
     settled: Tensor
 
 
-def stages(task: Task, settings: Swarm) -> list[Stage[Any]]:
-    return [SwarmSearch(task, settings)]
+def stage(task: Task, settings: Swarm, follower: FollowerSolver[Any]) -> Stage[Any]:
+    return SwarmSearch(task, settings, follower)
 
 
-def unsuited(model: Model, structure: Structure) -> str | None:
+def unsuited_swarm(model: Model, structure: Structure) -> str | None:
     if model.is_game:
         return "minimizes the sum of the followers' objectives, which is no equilibrium."
     if structure.large or model.follower.equality.any():
@@ -41,10 +40,10 @@ def unsuited(model: Model, structure: Structure) -> str | None:
 class SwarmSearch(Stage[SwarmState]):
     state_type, resumes = SwarmState, False
 
-    def __init__(self, task: Task, settings: Swarm) -> None:
+    def __init__(self, task: Task, settings: Swarm, follower: FollowerSolver[Any]) -> None:
         super().__init__(task)
         self.size, self.steps, self.names = settings.population, settings.max_iterations, ["swarm"]
-        self.follower = for_search(task, lambda task: SwarmFollower(task, settings))
+        self.follower = follower if task.model.solver else SwarmFollower(task, settings)
         self.reduced, self.box = ReducedProblem(self.follower), task.model.leader.box
         self.streams = task.streams.at("leader's swarm")
 

@@ -1,12 +1,15 @@
 """BICHEA's evaluated points, and the rule by which one replaces another."""
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from torch import Tensor
 
 from ....core.fusing import decided, stored
 from ....core.ranking import either, order, rounded
 from ....core.rows import Rows
+
+Score = TypeVar("Score", bound=Rows)
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,15 @@ class Scores(Rows):
 
 
 @dataclass(frozen=True)
-class Members(Rows):
+class Scored(Rows, Generic[Score]):
+    """Points with whatever judges them: the published scores, or their true responses."""
+
+    point: Tensor
+    scores: Score
+
+
+@dataclass(frozen=True)
+class Members(Scored[Scores]):
     point: Tensor  # [..., D]: x, then y; possibly outside the bounds
     scores: Scores
 

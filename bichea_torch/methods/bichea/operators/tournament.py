@@ -1,5 +1,7 @@
 """Choosing parents by binary tournaments, with the program's tie-break on novelty."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -59,20 +61,37 @@ _opaque_novelty = torch.library.custom_op("bichea::novelty", novelty_of_some, mu
 _opaque_novelty.register_fake(lambda points, *_: points.new_empty(points.shape[:2]))
 
 
+def binary_tournament(
+    keys: list[Tensor],  # each [S, N], most significant first
+    uniform: Tensor,  # [S, K, 2]
+    tie_break: Callable[[Tensor, Tensor, list[Tensor], list[Tensor]], Tensor] | None = None,
+) -> Tensor:
+    """The winners [S, K] of K duels between two different members, as in the paper's Fig. 3.
+
+    The tie-break gets both sides' places and keys, and gives one more key [S, N].
+    """
+    one, other = to_distinct_pair(uniform, keys[0].shape[1])
+    first, second = ([take(key, side) for key in keys] for side in (one, other))
+    if tie_break:
+        last = tie_break(one, other, first, second)
+        first, second = [*first, take(last, one)], [*second, take(last, other)]
+    # The pair is in random order, so giving a draw to the second is the toss of a coin.
+    return torch.where(precedes(tuple(first), tuple(second)), one, other)
+
+
 def tournament(members: Members, F_first: bool | Tensor, uniform: Tensor, lazily: bool) -> Tensor:
-    """The winners [S, K] of K duels, drawn by uniform numbers [S, K, 2]."""
+    """That of the published sectors: by violations, by the main objective, and then by novelty."""
     scores = members.scores
-    keys = [scores.violated, rounded(scores.objectives(F_first)[0], TOURNAMENT_SCALE)]
-    one, other = to_distinct_pair(uniform, members.point.shape[1])
-    own, theirs = ([take(key, side) for key in keys] for side in (one, other))
-    if lazily:  # novelty decides only the duels that are level so far
-        level = (own[0] == theirs[0]) & (own[1] == theirs[1])
+
+    def by_novelty(one: Tensor, other: Tensor, first: list[Tensor], second: list[Tensor]) -> Tensor:
+        if not lazily:
+            return -novelty(members.point).view_as(scores.F)
+        # Novelty decides only the duels that are level so far.
+        level = (first[0] == second[0]) & (first[1] == second[1])
         of_some = _opaque_novelty if torch.compiler.is_dynamo_compiling() else novelty_of_some
         marks = torch.zeros_like(scores.F, dtype=torch.bool)
         marks.scatter_add_(1, one, level).scatter_add_(1, other, level)
-        novel = of_some(members.point, marks & may_be_novel(members.point))
-    else:
-        novel = novelty(members.point).view_as(scores.F)
-    wins = precedes((*own, -take(novel, one)), (*theirs, -take(novel, other)))
-    # The pair is in random order, so giving a draw to the second is the toss of a coin.
-    return torch.where(wins, one, other)
+        return -of_some(members.point, marks & may_be_novel(members.point))
+
+    keys = [scores.violated, rounded(scores.objectives(F_first)[0], TOURNAMENT_SCALE)]
+    return binary_tournament(keys, uniform, by_novelty)

@@ -5,14 +5,14 @@ This is the paper's Eq. 9, with P added as in the program. Its Fig. 6 varies the
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ....core.fusing import stored
 from ....core.rows import Rows, columns, indices
-from .members import Members, Scores
+from .members import Score, Scored, Scores
 
 # Up to this many variables, each is stored as a contiguous column, which vectorizes. Sums over
 # more columns than this round differently from one batch size to the next.
@@ -24,37 +24,42 @@ LOOK_SIZE = 2**19
 LOOK_ENDS, DEAR_LOOK_ENDS = (3, 10, 20), (1, 4, 10, 20)
 
 
-class Judgement(NamedTuple):
+class Judgement(NamedTuple, Generic[Score]):
     accepted: Tensor  # [T, R]: booleans, or 1 and 0
-    scores: Scores  # [T, R]
+    scores: Score  # [T, R]
     # If given, the other walks have no accepted step, and `accepted` and `scores` leave them out.
     among: Tensor | None = None
 
 
 # Judges points [T, R, D] against their parents' scores [R], for the seeds [R].
-Judge = Callable[[Tensor, Scores, Tensor], Judgement]
+Judge = Callable[[Tensor, Score, Tensor], Judgement[Score]]
 
 
 @dataclass(frozen=True)
-class Arrivals(Rows):
+class Arrivals(Rows, Generic[Score]):
     """Where walks ended. One that found nothing has meaningless scores."""
 
     found: Tensor
     length: Tensor
-    scores: Scores
+    scores: Score
 
 
 @dataclass(frozen=True)
-class Walks(Rows):
-    parents: Members  # [R]
+class Walks(Rows, Generic[Score]):
+    parents: Scored[Score]  # [R]
     direction: Tensor  # [R, D]
     ratio: Tensor  # [R]
     active: Tensor  # [R]
 
 
 def walk(
-    walks: Walks, seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...], width: int
-) -> Arrivals:
+    walks: Walks[Score],
+    seed_index: Tensor,
+    steps: int,
+    judge: Judge[Score],
+    looks: tuple[int, ...],
+    width: int,
+) -> Arrivals[Score]:
     """Return each walk's first accepted step. A point and its constraints have `width` numbers.
 
     Finished walks are dropped after the steps in `looks`. With none, all shapes are fixed.
@@ -74,8 +79,10 @@ def walk(
     return progress.ended
 
 
-def _walk_every_step(walks: Walks, seed_index: Tensor, steps: int, judge: Judge) -> Arrivals:
-    def judged(lengths: Tensor) -> Judgement:
+def _walk_every_step(
+    walks: Walks[Score], seed_index: Tensor, steps: int, judge: Judge[Score]
+) -> Arrivals[Score]:
+    def judged(lengths: Tensor) -> Judgement[Score]:
         points = walks.parents.point + lengths[..., None] * walks.direction
         return judge(points, walks.parents.scores, seed_index)
 
@@ -91,10 +98,10 @@ def _walk_every_step(walks: Walks, seed_index: Tensor, steps: int, judge: Judge)
     return Arrivals((longest >= 0) & walks.active, length, scores)
 
 
-class _Progress:
+class _Progress(Generic[Score]):
     """Walks that advance some rows and some steps at a time."""
 
-    def __init__(self, walks: Walks, seed_index: Tensor) -> None:
+    def __init__(self, walks: Walks[Score], seed_index: Tensor) -> None:
         self.walks, self.seed_index = walks, seed_index
         self.length = torch.ones_like(walks.ratio)  # of the last step looked at
         nowhere = Arrivals(torch.zeros_like(walks.active), self.length, walks.parents.scores)
@@ -103,7 +110,7 @@ class _Progress:
         if self.by_columns:
             self.rays = torch.cat([walks.parents.point.T, walks.direction.T])
 
-    def look(self, rows: Tensor, steps: int, judge: Judge) -> None:
+    def look(self, rows: Tensor, steps: int, judge: Judge[Score]) -> None:
         ratio = self.walks.ratio.index_select(0, rows)
         lengths = _lengths(self.length.index_select(0, rows) * ratio, ratio, steps)
         self.length.index_copy_(0, rows, lengths[-1])
@@ -132,8 +139,8 @@ def _lengths(first: Tensor, ratio: Tensor, steps: int) -> Tensor:
 
 
 def _first_accepted(
-    judgement: Judgement, lengths: Tensor, active: Tensor | bool = True
-) -> Arrivals:
+    judgement: Judgement[Score], lengths: Tensor, active: Tensor | bool = True
+) -> Arrivals[Score]:
     """A walk with no accepted step ends at its last."""
     steps = len(lengths)
     countdown = torch.arange(steps, 0, -1, dtype=lengths.dtype, device=lengths.device)
@@ -148,13 +155,13 @@ def _first_accepted(
 
 
 # A walk with its steps and its judge already chosen, for walks laid out as [S, ...].
-Walker = Callable[[Walks], Arrivals]
+Walker = Callable[[Walks[Scores]], Arrivals[Scores]]
 
 
 def walker(
-    seed_index: Tensor, steps: int, judge: Judge, looks: tuple[int, ...], width: int
+    seed_index: Tensor, steps: int, judge: Judge[Scores], looks: tuple[int, ...], width: int
 ) -> Walker:
-    def walk_by_seed(walks: Walks) -> Arrivals:
+    def walk_by_seed(walks: Walks[Scores]) -> Arrivals[Scores]:
         shape = walks.active.shape
         flat = walks.map(lambda tensor: _flattened(tensor, len(shape)))
         seeds = seed_index[:, None].expand(-1, shape[1:].numel()).flatten()

@@ -1,0 +1,203 @@
+"""The one place that decides what a run does. `choose` turns a problem into a recipe."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+from ..follower.choice import checker_names, searcher_names, searches_exactly
+from ..problem.bounds import read_bounds
+from ..problem.caps import Caps
+from ..problem.definition import Problem
+from ..problem.model import Model
+from ..problem.structure import LARGE as LARGE_SIZE
+from ..problem.structure import Structure
+from .bichea.settings import Bichea
+from .bichea.strategies import ANSWERING, Schedule
+from .exact.settings import Exact
+from .memetic.settings import Gradient, Nested
+from .memetic.tuning import PRESETS
+from .recipe import Part, Recipe
+from .registry import spec_of
+from .settings import Settings
+from .surrogate.settings import Surrogate
+
+# The published sectors find few answers, so they are brief; O_F takes what it needs.
+SMALL = Bichea(population=20, generations=48, local_search="exact", patience=4)
+LARGE = Bichea(population=5, generations=60, directions=2, local_search="exact", patience=4)
+# Where responses are costly and a proof may be near.
+BRIEF = replace(LARGE, population=6, generations=8, patience=3)
+FOR_SMALL_BUDGETS = Surrogate()
+FEW_PER_VARIABLE = 5000  # evaluations; with fewer, only the surrogate may end
+
+# Beyond this many variables, branch and bound on products of variables seldom ends.
+MOST_NONCONVEX = 60
+# Beyond this size of an LP follower, descents wait for the first try at a proof.
+PROMPT_SIZE = 100
+# Of a proof: nodes times the entries of their LPs. The most takes about half a minute. The first
+# try has little, and so has a proof that a quick search's answer would wait for.
+MOST_WORK, PROMPT_WORK, QUICK_WORK = 180_000_000, 4_000_000, 12_000_000
+
+KINDS = {"LP": "an LP", "QP": "a convex QP", "MILP": "a MILP"}
+LABELS = {"sqp": "nested", "lbfgs": "gradient", "lp": "vertex"}  # of the search, by its local step
+
+
+def choose(
+    model: Model,
+    structure: Structure,
+    pessimistic: bool,
+    method: Settings | None = None,
+    may_prove: bool = False,
+) -> Recipe:
+    """With no method, that of "auto". A given one is followed by a proof only if it `may_prove`."""
+    on_vertices, reason = _has_vertices(model, structure, pessimistic), ""
+    is_quick = not (on_vertices or structure.large or searches_exactly(model, structure))
+    hindrance = _hindrance(model, structure) if method is None or may_prove else "not asked for"
+    if method is None:
+        method, reason = _default(model, structure, on_vertices)
+        if isinstance(method, Bichea) and hindrance:
+            reason += f". The exact method does not apply: {hindrance}"
+        elif isinstance(method, Bichea):
+            method, reason = (
+                method if is_quick else BRIEF,
+                f"{reason}, and the exact method follows",
+            )
+        reason = f"Chose {spec_of(method).name}: {reason}."
+
+    preset, name = _preset(model, structure, method, on_vertices), spec_of(method).name
+    step = preset and PRESETS[preset].local_step
+    if step == "lp" or isinstance(method, Exact):
+        follower = checker_names(model, structure)
+    else:
+        follower = searcher_names(model, structure, "newton" if step == "lbfgs" else "sqp")
+    if isinstance(method, Nested | Gradient):
+        return Recipe(
+            method, (Part("search", (name,), method.max_iterations),), follower, preset, reason
+        )
+    if not isinstance(method, Bichea):
+        return Recipe(method, (Part("method", (name,)),), follower, None, reason)
+
+    parts = _sectors(method, pessimistic)
+    if preset is None:
+        return Recipe(method, tuple(parts), (), None, reason)
+    search = Part("search", (LABELS[PRESETS[preset].local_step],), PRESETS[preset].epochs)
+    if hindrance or method.local_search != "exact" or not method.refine:
+        return Recipe(method, (*parts, *[search] * method.refine), follower, preset, reason)
+    # A proof ends the search, so it gets a first try as soon as there is a good point.
+    is_small = on_vertices and model.ny + model.follower.constraints <= PROMPT_SIZE
+    kind = "sector" if is_quick or (is_small and not model.box.has_integers) else "breeding"
+    parts = [
+        Part(kind, part.names, min(part.size, 2)) if part.kind == "sector" else part
+        for part in parts
+    ]
+    first, last = (
+        Part("proof", ("exact",), work)
+        for work in (PROMPT_WORK, QUICK_WORK if is_quick else MOST_WORK)
+    )
+    return Recipe(method, (*parts, first, search, last), follower, preset, reason)
+
+
+def why_small_budget(problem: Problem, max_evaluations: Any, timeout: float | None) -> str:
+    """Why evaluations seem to be costly, if they do. That is settled before any is made."""
+    followers = problem.follower if isinstance(problem.follower, Sequence) else [problem.follower]
+    levels = problem.leader, *followers
+    nx, *parts = (len(read_bounds(level.bounds, None).low) for level in levels)
+    is_tight = Caps.of(max_evaluations).least < FEW_PER_VARIABLE * (nx + sum(parts))
+    # The surrogate's models grow with the square of the size.
+    fits = max(nx, sum(parts)) <= LARGE_SIZE
+    if isinstance(max_evaluations, tuple) and is_tight and fits:
+        return "a level has a small cap on its evaluations"
+    if not problem.vectorized and (is_tight or timeout):
+        return "the functions take one point at a time, and there is a budget"
+    return ""
+
+
+def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Settings, str]:
+    size, obstacle = f"{model.nx}+{model.ny} variables", structure.gradient_obstacle
+    if not model.vectorized:
+        return Nested(), "the functions take one point at a time"
+    method, reason = SMALL, f"{size} are few enough for a global search"
+    if on_vertices:
+        method, reason = BRIEF, f"{size}, and the optimum is a vertex"
+    elif not obstacle:
+        method = LARGE if structure.large else SMALL
+        reason = f"{size}, and autograd matches finite differences"
+    elif structure.large:
+        method, reason = replace(SMALL, directions=2), f"{size} are many, but {obstacle}"
+    if form := structure.reading.follower:
+        reason += f". The follower is {KINDS[form.kind]}"
+    elif structure.blocks is not None:
+        kind = "convex" if structure.convex else "constrained"
+        reason += f". The follower is {kind}{', with kinks' * bool(structure.kinks)}"
+    return method, reason
+
+
+def _preset(model: Model, structure: Structure, method: Settings, on_vertices: bool) -> str | None:
+    """That of the memetic search, if it runs."""
+    by_differences = "sqp" if len(model.leader.box.continuous) else "integer"
+    if isinstance(method, Nested | Gradient):
+        return by_differences if isinstance(method, Nested) else "gradient"
+    if not isinstance(method, Bichea):
+        return None
+    on_responses = any(name in ANSWERING for name in method.sectors or ANSWERING)
+    if not method.refine and not (on_responses and method.local_search == "exact"):
+        return None
+    if method.local_search == "clones":
+        return by_differences if structure.gradient_obstacle else "gradient"
+    if on_vertices:
+        return "lp"
+    if structure.gradient_obstacle:
+        return by_differences
+    return "large" if structure.large else "medium"
+
+
+def _sectors(method: Bichea, pessimistic: bool) -> list[Part]:
+    """With an exact local search, O_F and P_F are stages of the memetic search."""
+    schedule, parts = Schedule.of(method.sectors, method.generations, pessimistic), []
+
+    def on_responses(place: int) -> bool:
+        return method.local_search == "exact" and schedule.strategies[place] in ANSWERING
+
+    for is_true, group in groupby(range(len(schedule.names)), on_responses):
+        places = list(group)
+        if is_true:
+            parts += [Part("sector", (schedule.names[at],), schedule.length(at)) for at in places]
+        else:
+            parts.append(Part("published", tuple(schedule.names[at] for at in places), places[0]))
+    # The first population goes before all else, so that any budget buys a true response.
+    return [Part("start", ())] * any(part.kind == "sector" for part in parts) + parts
+
+
+def _has_vertices(model: Model, structure: Structure, pessimistic: bool) -> bool:
+    """Whether the follower is an LP or a MILP, and the search should go from vertex to vertex."""
+    form, polynomials = structure.reading.follower, structure.reading.polynomials
+    if form is None or polynomials is None or form.kind == "QP" or model.solver:
+        return False
+    if pessimistic and len(model.leader.box.continuous):  # its optimum lies beside a vertex
+        return structure.large
+    # As with tolls: the objectives may multiply x by y, but neither by itself.
+    degrees = [
+        (structure.reading.degrees[function.label], function.kind == "objective")
+        for function in (*model.leader.functions, *model.follower.functions)
+    ]
+    is_linear = not model.box.has_integers and all(
+        (max(degree.x, degree.y) if is_objective else degree.total) <= 1
+        for degree, is_objective in degrees
+    )
+    is_integer = form.kind == "MILP" and not len(model.leader.box.continuous)
+    return is_linear or is_integer or searches_exactly(model, structure)
+
+
+def _hindrance(model: Model, structure: Structure) -> str:
+    """Why the exact method should not follow the search, if it should not."""
+    polynomials = structure.reading.polynomials
+    if polynomials is None:
+        return structure.reading.obstacle
+    if model.solver:
+        return "the follower has a solver of its own"
+    if model.box.size <= MOST_NONCONVEX or model.follower.box.has_integers:
+        return ""
+    from .exact.kkt import Kkt, is_convex
+
+    convex = is_convex(Kkt(model, polynomials).program.objective)
+    return "" if convex else "the leader's objective has too many products for a quick proof"

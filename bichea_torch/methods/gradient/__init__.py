@@ -1,1 +1,0 @@
-"""The matrix-free method for large differentiable problems."""

@@ -1,0 +1,1 @@
+"""The local steps that the memetic search can use."""

@@ -1,0 +1,67 @@
+"""What the memetic search asks of a local step."""
+
+from abc import ABC, abstractmethod
+from importlib import import_module
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...core.rows import Rows
+from ...core.streams import Streams
+from ..memetic.starts import Descents
+from ..memetic.stopping import Tally
+from ..memetic.tuning import Tuning
+from ..reduced import Candidate, ReducedProblem
+
+Memory = TypeVar("Memory", bound=Rows)
+# Imported on use: the LPs need SciPy and HiGHS.
+LOCAL_STEPS = {"sqp": "SqpStep", "lbfgs": "LbfgsStep", "lp": "LpStep"}
+
+
+class LocalStep(ABC, Generic[Memory]):
+    """It holds no state: each call gets the `memory` of the seeds in `seed_index` [B]."""
+
+    memory_type: type[Memory]
+
+    def __init__(self, reduced: ReducedProblem, tuning: Tuning) -> None:
+        self.reduced, self.tuning = reduced, tuning
+        self.model, self.box = reduced.model, reduced.box
+
+    @abstractmethod
+    def blank(self, seed_index: Tensor, members: Candidate) -> Memory: ...
+
+    @abstractmethod
+    def descend(
+        self,
+        seed_index: Tensor,
+        memory: Memory,
+        starts: Descents,
+        members: Candidate,
+        tally: Tally,
+        streams: Streams,
+    ) -> tuple[Memory, Descents]:
+        """Where the descents have got to, in the places of their starts. More places may follow."""
+
+    @abstractmethod
+    def offspring(
+        self, seed_index: Tensor, memory: Memory, members: Candidate, tally: Tally, streams: Streams
+    ) -> tuple[Memory, Candidate]:
+        """The members of evolving seeds, after one cycle of this step's own variation."""
+
+    @abstractmethod
+    def bytes_per_seed(self, descents: int) -> int:
+        """An estimate of the memory that so many descents need."""
+
+    def is_busy(self, seed_index: Tensor, memory: Memory) -> Tensor:
+        """Which seeds' descents go on in the next call. They get no new starts until they end."""
+        return torch.zeros_like(seed_index, dtype=torch.bool)
+
+    def is_exhausted(self, seed_index: Tensor, memory: Memory, members: Candidate) -> Tensor:
+        """For which seeds `offspring` has nowhere left to look."""
+        return torch.zeros_like(seed_index, dtype=torch.bool)
+
+
+def local_step(reduced: ReducedProblem, tuning: Tuning) -> LocalStep[Any]:
+    module = import_module(f".{tuning.local_step}.step", __package__)
+    return getattr(module, LOCAL_STEPS[tuning.local_step])(reduced, tuning)

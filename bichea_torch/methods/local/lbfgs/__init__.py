@@ -1,0 +1,1 @@
+"""Matrix-free steps on the hypergradient, for large differentiable problems."""

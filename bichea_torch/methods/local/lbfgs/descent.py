@@ -1,0 +1,180 @@
+"""Projected L-BFGS on the hypergradient, with an augmented Lagrangian for the leader's limits."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ....core.rows import Rows, indices
+from ....follower.base import Start
+from ....problem.scales import scale_of
+from ....solvers.augmented_lagrangian import AugmentedLagrangian
+from ....solvers.lbfgs import Memory
+from ....solvers.newton_cg import ARMIJO, Region
+from ...reduced import Candidate, ReducedProblem, Standing
+
+BACKTRACKS = 10
+FIRST_STEP = 0.1  # of the box, in the steepest variable
+PATIENCE = 4  # steps that gain next to nothing, before a descent ends
+# While constraints are far from met, a descent may rest once it gains this share of their cost.
+LOOSE_SHARE = 1e-3
+# The follower's duality gap, as a share of f's scale: for a fresh start, and beside a good point.
+WIDE_SMOOTHING, NARROW_SMOOTHING = 1e-2, 1e-4
+SMOOTHED_SHARE = 1e-2  # of that gap: a smaller gain is lost in the smoothing
+SHARPENING, LEAST_SMOOTHING = 0.03, 5e-8
+
+
+@dataclass(frozen=True)
+class LeaderIterate(Rows):
+    candidate: Candidate
+    lagrangian: AugmentedLagrangian  # of the leader's constraints
+    merit: Tensor  # [B]: its value; huge where the follower has no response
+    gradient: Tensor  # [B, nx]: its hypergradient
+    gap: Tensor  # [B]: the follower's duality gap, which rounds off the kinks of y(x); or 0
+
+    @property
+    def start(self) -> Start:
+        return self.candidate.start._replace(gap=self.gap)
+
+    @property
+    def values(self) -> Tensor:
+        return torch.cat([self.candidate.F[:, None], self.candidate.response.G], 1)
+
+
+@dataclass(frozen=True)
+class Trajectories(Rows):
+    iterate: LeaderIterate
+    memory: Memory
+    stalls: Tensor
+    ended: Tensor
+    smoothing: Tensor  # the gap, as a share of f's scale
+    kept: Candidate  # the best true response that it has met while smoothing
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.kept.where(self.smoothing > 0, self.iterate.candidate)
+
+
+class Descent:
+    def __init__(self, reduced: ReducedProblem) -> None:
+        self.reduced, self.box, self.huge = reduced, reduced.box, reduced.model.precision.huge
+        self.equality = reduced.model.leader.equality
+        self.region = Region.of(self.box.low, self.box.high, reduced.model.precision)
+        # In resolutions of F. Where y leaves a kink of f, it is right only to the root of its gap.
+        self.least_gain = 30 if reduced.follower.task.structure.kinks else 0.1
+
+    def begin(
+        self, seed_index: Tensor, start: Candidate, smoothing: Tensor | float = 0
+    ) -> Trajectories:
+        follower, blank = self.reduced.follower, self.ended_at(seed_index, start)
+        smoothing = torch.ones_like(start.F) * smoothing * follower.smooths
+        smoothing = smoothing * (start.answered & ~follower.has_ties(seed_index))
+        gap = smoothing * scale_of(start.f, follower.spreads.f[seed_index])
+        point = self.iterate(
+            seed_index, start.x, start.start._replace(gap=gap), blank.iterate.lagrangian
+        )
+        return replace(blank, iterate=point, ended=~blank.ended, smoothing=smoothing)
+
+    def ended_at(self, seed_index: Tensor, start: Candidate) -> Trajectories:
+        """Descents that have taken no step, and will take none."""
+        reduced, zero = self.reduced, torch.zeros_like(start.F)
+        lagrangian = AugmentedLagrangian.initial(
+            reduced.spread(seed_index), reduced.feasibility.sizes
+        )
+        point = LeaderIterate(start, lagrangian, start.F, torch.zeros_like(start.x), zero)
+        stalls, ended = torch.zeros_like(seed_index), torch.ones_like(start.feasible)
+        return Trajectories(point, Memory.empty(start.x), stalls, ended, zero, start)
+
+    def iterate(
+        self, seed_index: Tensor, x: Tensor, start: Start, lagrangian: AugmentedLagrangian
+    ) -> LeaderIterate:
+        def merit(rows: Tensor, values: Tensor) -> Tensor:
+            return lagrangian.rows(rows).merit(values, self.equality)
+
+        candidate, gradient = self.reduced.hypergradient(seed_index, x, start, merit)
+        values = torch.cat([candidate.F[:, None], candidate.response.G], 1)
+        value = lagrangian.merit(values, self.equality).nan_to_num(self.huge).clamp_max(self.huge)
+        value = value.masked_fill(candidate.standing >= Standing.NO_RESPONSE, self.huge)
+        gap = torch.zeros_like(value) if start.gap is None else start.gap
+        return LeaderIterate(candidate, lagrangian, value, gradient, gap)
+
+    def step(self, seed_index: Tensor, trajectories: Trajectories) -> Trajectories:
+        """One step. A descent that has come to rest updates its multipliers, or ends."""
+        tolerance = self.reduced.feasibility.tolerance
+        point, memory, moved = self._line_search(
+            seed_index, trajectories.iterate, trajectories.memory
+        )
+        residual = point.lagrangian.residual(point.values, self.equality)
+        cost = (point.lagrangian.penalties * residual**2).sum(1)
+        ftol = self.least_gain * self.reduced.resolution(seed_index, point.candidate.F)
+        ftol = ftol.maximum(LOOSE_SHARE * cost)
+        scale = scale_of(point.candidate.F, self.reduced.spread(seed_index))
+        ftol = ftol.maximum(SMOOTHED_SHARE * trajectories.smoothing * scale)
+        stalls = (trajectories.stalls + 1) * (trajectories.iterate.merit - point.merit <= ftol)
+        smooths = trajectories.smoothing > 0
+        resting = (stalls >= PATIENCE - 2 * smooths) | (~moved & trajectories.memory.is_empty)
+        hopeless = point.lagrangian.exhausted() | (point.merit >= self.huge)
+        ended = resting & ((residual.abs() <= tolerance).all(1) | hopeless)
+        if len(rows := indices(resting & ~ended)):
+            rested = point.rows(rows)
+            lagrangian = rested.lagrangian.updated(rested.values, self.equality, tolerance)
+            x, start = rested.candidate.x, rested.start
+            point = point.put(rows, self.iterate(seed_index[rows], x, start, lagrangian))
+        trajectories = replace(
+            trajectories,
+            iterate=point,
+            memory=memory,
+            stalls=stalls * ~resting,
+            ended=ended & ~smooths,
+        )
+        if len(rows := indices(resting & smooths)):
+            trajectories = trajectories.put(
+                rows, self._sharpened(seed_index[rows], trajectories.rows(rows))
+            )
+        return trajectories
+
+    def _sharpened(self, seed_index: Tensor, trajectories: Trajectories) -> Trajectories:
+        """With a lower barrier. In the end it goes on from the best true response."""
+        point = trajectories.iterate
+        true = self.reduced.evaluate(
+            seed_index, point.candidate.x[:, None], point.candidate[:, None].start
+        )
+        kept = true[:, 0].where(true[:, 0].beats(trajectories.kept), trajectories.kept)
+        smoothing = trajectories.smoothing * SHARPENING
+        smoothing = smoothing * (smoothing >= LEAST_SMOOTHING)
+        returns = (smoothing == 0) & true.feasible[:, 0]
+        origin = kept.where(returns, point.candidate)
+        start = origin.start._replace(gap=point.gap * SHARPENING * (smoothing > 0))
+        point = self.iterate(seed_index, origin.x, start, point.lagrangian)
+        return replace(trajectories, iterate=point, smoothing=smoothing, kept=kept)
+
+    def _line_search(
+        self, seed_index: Tensor, point: LeaderIterate, memory: Memory
+    ) -> tuple[LeaderIterate, Memory, Tensor]:
+        """One projected step. Also returns which rows moved; the others forget their memory."""
+        region, origin = self.region, point.candidate.x
+        unbounded = self.box.open_low | self.box.open_high
+        span = torch.where(unbounded, 10, region.span)
+        far_out = (origin.abs() / span * unbounded).amax(1, keepdim=True).clamp_min(1)
+        free = region.free(origin, point.gradient)
+        direction = span * memory.direction(point.gradient * span, free, FIRST_STEP * far_out)
+        noise = self.reduced.resolution(seed_index, point.candidate.F) / 100
+        reached, moved, length = point, seed_index < 0, torch.ones_like(point.merit)
+        rows = indices((direction != 0).any(1) & (point.merit < self.huge))
+        for _ in range(BACKTRACKS):
+            if not len(rows):
+                break
+            base = point.rows(rows)
+            x = (origin[rows] + length[rows, None] * direction[rows]).clamp(region.low, region.high)
+            tried = self.iterate(seed_index[rows], x, base.start, base.lagrangian)
+            slope, new_slope = ((p.gradient * (x - origin[rows])).sum(1) for p in (base, tried))
+            rise = tried.merit - base.merit
+            # Close to the end, values drown in noise while slopes still show the way.
+            flatter = (rise <= noise[rows]) & (new_slope.abs() < -0.9 * slope)
+            enough = ((rise <= ARMIJO * slope) | flatter) & (slope < 0)
+            reached, moved[rows] = reached.put(rows, tried.where(enough, base)), enough
+            length[rows] *= (-slope / (2 * (rise - slope))).nan_to_num(0).clamp(0.05, 0.5)
+            rows = rows[~enough & ((slope.abs() > noise[rows] / 1e6) | (slope > 0))]
+        change = (reached.gradient - point.gradient) * span
+        memory = memory.pushed((reached.candidate.x - origin) / span, change)
+        return reached, memory.where(moved, Memory.empty(origin)), moved

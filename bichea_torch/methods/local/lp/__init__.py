@@ -1,0 +1,1 @@
+"""Steps from vertex to vertex, for a follower that is an LP."""

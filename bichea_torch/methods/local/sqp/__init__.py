@@ -1,0 +1,1 @@
+"""Newton steps on finite differences, for small problems of any kind."""

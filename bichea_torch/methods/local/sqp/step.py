@@ -1,0 +1,215 @@
+"""SQP as the local step, with what it takes to pass the kinks and jumps of a response."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ....core.ranking import order
+from ....core.rows import Rows, indices
+from ....core.streams import Streams
+from ....follower.base import APART, START, Start
+from ....solvers.cma import Distribution
+from ....solvers.program import movable
+from ...memetic.basins import agrees
+from ...memetic.population import admit, evaluate_near, fresh_points
+from ...memetic.starts import Descents
+from ...memetic.stopping import Phase, Tally
+from ...reduced import Candidate, Standing
+from ..base import LocalStep
+from .adaptation import cma_generation, distribution_of
+from .borders import along_ray, at_jump
+from .descent import descend, descend_unconstrained
+from .pieces import active_set, cross_pieces
+from .relaxation import MOST_CONSTRAINTS, relaxed
+
+RAYS = 4  # under equalities, which few lines follow
+
+
+@dataclass(frozen=True)
+class SqpMemory(Rows):
+    normal: Distribution  # of CMA-ES
+    adapted_F: Tensor  # of the best member, after the last generation of CMA-ES
+    crossed_F: Tensor  # and after the last search for a border
+
+
+class SqpStep(LocalStep[SqpMemory]):
+    memory_type = SqpMemory
+
+    def blank(self, seed_index: Tensor, members: Candidate) -> SqpMemory:
+        unknown = torch.full_like(members.F[:, 0], torch.nan)
+        return SqpMemory(distribution_of(members, self.box), unknown, unknown)
+
+    def bytes_per_seed(self, descents: int) -> int:
+        return self.reduced.follower.bytes_for(descents * (2 * self.model.nx + 4))
+
+    def descend(
+        self,
+        seed_index: Tensor,
+        memory: SqpMemory,
+        starts: Descents,
+        members: Candidate,
+        tally: Tally,
+        streams: Streams,
+    ) -> tuple[SqpMemory, Descents]:
+        if not starts.active.any():
+            return memory, starts
+        begun = self._placed(seed_index, starts, members)
+        if not len(self.box.continuous):
+            return memory, replace(starts, candidate=begun)
+        ends = self._raced(seed_index, begun, starts.active)
+        # A descent follows one basin of the follower; where there are several, ask again.
+        asking = starts.active & self.reduced.follower.is_multimodal(seed_index)[:, None]
+        seeds = seed_index.repeat_interleave(asking.shape[1])
+        ends = ends.flatten().changed(
+            asking.flatten(), lambda rows, end: self.reduced.again(seeds[rows], end[:, None])[:, 0]
+        )
+        ends = ends.unflatten(*asking.shape)
+        level = (begun.F - ends.F).abs() <= self.reduced.resolution(
+            seeds, ends.F.flatten()
+        ).view_as(asking)
+        moved = (~level & starts.fresh).any(1, keepdim=True).expand_as(level)
+        found = replace(starts, candidate=ends, moved=moved)
+        wanted = starts.active.any(1) & (tally.phase != Phase.RESTARTING)
+        return memory, self._along_pieces(seed_index, found, begun, members, wanted)
+
+    def _placed(self, seed_index: Tensor, starts: Descents, members: Candidate) -> Candidate:
+        """The starts, with two fresh ones moved to where the leader would like to be."""
+        reduced, tuning, shape = self.reduced, self.tuning, starts.active.shape
+        # Counted from the last, since the first may be the best member.
+        place = starts.fresh.flip(1).cumsum(1).flip(1) * starts.fresh
+        several = starts.fresh.sum(1, keepdim=True) > 2
+        ideal = (place > 0) & (place <= tuning.ideal_starts) & several
+        begun = relaxed(reduced, seed_index, starts.candidate, starts.active, ideal)
+        if not (self.model.leader.constraints and len(self.box.continuous)):
+            return begun
+        # A feasible set may fall into islands; F alone leads to that nearest its minimum.
+        free = (place == 2) & several & bool(tuning.unconstrained_starts)
+        if not len(rows := indices(free.flatten())):
+            return begun
+        seeds, top = seed_index[rows // shape[1]], members.best().rows(rows // shape[1])
+        x, y = descend_unconstrained(reduced, seeds, top, tuning.heat_iterations)
+        found = reduced.evaluate(seeds, x[:, None], Start(y[:, None]))[:, 0]
+        return begun.flatten().put(rows, found).unflatten(*shape)
+
+    def _raced(self, seed_index: Tensor, starts: Candidate, active: Tensor) -> Candidate:
+        """All starts [B, K] get a few steps, which show their basins; the finalists, the rest."""
+        tuning, shape, ends = self.tuning, active.shape, starts.flatten()
+        seed_index, rows = seed_index.repeat_interleave(shape[1]), indices(active.flatten())
+        found, finished = descend(
+            self.reduced, seed_index[rows], ends.rows(rows), tuning.heat_iterations
+        )
+        ends = ends.put(rows, found)
+        # On the way to a curved constraint, Newton steps stay just outside it.
+        keys = ~active, ~ends.answered, (ends.violation / APART).floor(), ends.F
+        place = order(*(key.view(shape).to(ends.F.dtype) for key in keys)).argsort(1).flatten()
+        if len(rows := rows[(place[rows] < tuning.finalists) & ~finished]):
+            iterations = tuning.final_iterations + len(self.box.continuous)
+            ends = ends.put(
+                rows, descend(self.reduced, seed_index[rows], ends.rows(rows), iterations)[0]
+            )
+        return ends.unflatten(*shape)
+
+    def _along_pieces(
+        self,
+        seed_index: Tensor,
+        ends: Descents,
+        starts: Candidate,
+        members: Candidate,
+        wanted: Tensor,
+    ) -> Descents:
+        """Where descents stalled apart, continue the best two, and the best of each other piece.
+
+        The starts and the members count too: a descent may jump off the piece whose far end is
+        the optimum.
+        """
+        reduced, tuning, count = self.reduced, self.tuning, ends.active.shape[1]
+        affordable = self.model.follower.constraints <= MOST_CONSTRAINTS
+        if not (tuning.piece_starts and affordable and len(reduced.follower.box.continuous)):
+            return ends
+        pool = ends.join(Descents.of(starts, ends.active), Descents.of(members))
+        top = pool.candidate.take(order((~pool.active).to(torch.uint8), *pool.candidate.key)[:, 0])
+        agreeing = (
+            agrees(reduced, seed_index, ends.candidate, top.F, tuning.agreement) & ends.active
+        )
+        wanted = wanted & (agreeing.sum(1) < (ends.active.sum(1) * 3 // 4).clamp_min(2))
+        if not len(seeds := indices(wanted & ~reduced.follower.is_nonsmooth(seed_index))):
+            return ends
+        part = pool.rows(seeds)
+        ranking = order((~part.active).to(torch.uint8), *part.candidate.key)
+        part = part.take(ranking)
+        rows, flat = indices(part.active.flatten()), part.candidate.flatten()
+        owners = seed_index[seeds].repeat_interleave(ranking.shape[1])
+        tight = active_set(reduced, owners[rows], flat.rows(rows))
+        tight = tight.new_zeros(len(owners), tight.shape[1]).index_copy(0, rows, tight)
+        tight = tight.unflatten(0, ranking.shape)
+        novel = ~(tight[:, :, None] == tight[:, None]).all(3).tril(-1).any(2)
+        novel |= (ranking < count) & ((ranking < count).cumsum(1) <= 2)
+        novel &= part.active & (part.candidate.standing < Standing.NO_RESPONSE)
+        # A response that meets no constraint or bound anywhere has one piece.
+        novel &= tight.flatten(1).any(1, keepdim=True)
+        picked = novel & (novel.cumsum(1) <= tuning.piece_starts)
+        rows = indices(picked.flatten())
+        for _ in range(tuning.piece_rounds):
+            if not len(rows):
+                break
+            current = flat.rows(rows)
+            found = cross_pieces(reduced, owners[rows], current)
+            flat, rows = flat.put(rows, found), rows[reduced.differs(owners[rows], found, current)]
+        crossed = Descents.of(flat.unflatten(len(seeds), -1), picked).take(ranking.argsort(1))
+        crossed = Descents.of(pool.candidate, False).put(seeds, crossed)
+        better, direct = crossed.candidate[:, :count], crossed.candidate[:, count : 2 * count]
+        ends = replace(ends, candidate=direct.where(direct.beats(better), better))
+        return ends.join(crossed[:, 2 * count :])
+
+    def offspring(
+        self,
+        seed_index: Tensor,
+        memory: SqpMemory,
+        members: Candidate,
+        tally: Tally,
+        streams: Streams,
+    ) -> tuple[SqpMemory, Candidate]:
+        """A generation of CMA-ES; and for a seed that has stalled, a search for a border."""
+        if not len(self.box.continuous):
+            return memory, members
+        due = ~self._has_crossed(seed_index, memory, members) & (tally.stalls > 0)
+        members = members.changed(
+            due, lambda rows, part: self._crossed(seed_index[rows], part, streams.rows(rows))
+        )
+        top = members.best()
+        memory = replace(memory, crossed_F=torch.where(due, top.F, memory.crossed_F))
+        if not self.tuning.adapts:
+            return memory, members
+        position = movable(self.box, (top.x - self.box.low) / self.box.span)
+        far = (position - memory.normal.mean).abs().amax(1) > 3 * memory.normal.width
+        anew = memory.adapted_F.isnan() | (far & (memory.adapted_F != top.F))
+        normal = distribution_of(members, self.box).where(anew, memory.normal)
+        members, normal = cma_generation(self.reduced, seed_index, members, normal, streams)
+        return replace(memory, normal=normal, adapted_F=members.best().F), members
+
+    def _crossed(self, seed_index: Tensor, members: Candidate, streams: Streams) -> Candidate:
+        reduced, tuning = self.reduced, self.tuning
+        # The members may all have left the other side of a jump.
+        x, _ = fresh_points(reduced, tuning.starts, streams.at("borders"))
+        others = members.join(evaluate_near(reduced, seed_index, x, members, START))
+        found = at_jump(reduced, seed_index, others, tuning.jump_rounds)[:, None]
+        rays = RAYS if self.model.leader.equality.any() else 1
+        each = torch.arange(len(seed_index), device=seed_index.device).repeat_interleave(rays)
+        draws = streams.at("rays").split(rays)
+        ends = along_ray(reduced, seed_index[each], members.rows(each), tuning.ray_rounds, draws)
+        return admit(members, found.join(ends.unflatten(len(seed_index), rays)), self.box)
+
+    def _has_crossed(self, seed_index: Tensor, memory: SqpMemory, members: Candidate) -> Tensor:
+        F = members.best().F
+        margin = self.tuning.agreement * self.reduced.resolution(seed_index, F)
+        return (F - memory.crossed_F).abs() <= margin
+
+    def is_exhausted(self, seed_index: Tensor, memory: SqpMemory, members: Candidate) -> Tensor:
+        """CMA-ES has contracted, and no border is near."""
+        if not len(self.box.continuous):
+            return super().is_exhausted(seed_index, memory, members)
+        F = members.F[:, : max(2, members.F.shape[1] // 4)]
+        level = (F - F[:, :1]).abs().amax(1) <= self.reduced.resolution(seed_index, F[:, 0])
+        collapsed = memory.normal.width < self.model.precision.tie
+        return (level | collapsed) & self._has_crossed(seed_index, memory, members)

@@ -1,0 +1,306 @@
+"""The epochs of the memetic search: vary, descend, audit, and decide what comes next."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...core.rows import Rows, indices
+from ...core.streams import Streams
+from ...follower.base import START, FollowerSolver, Start
+from ..local.base import local_step
+from ..reduced import Candidate, ReducedProblem
+from ..stage import Points
+from . import starts as starting
+from .auditing import audit_best
+from .basins import SAME_BASIN, agrees, gains, leaps, reaches
+from .generation import generation
+from .population import admit, fresh_points, with_member
+from .restart import Restart
+from .starts import Descents
+from .stopping import Evidence, Phase, Tally, advanced
+from .tuning import Tuning
+
+
+@dataclass(frozen=True)
+class SearchState(Rows):
+    members: Candidate  # [S, N]
+    incumbent: Candidate  # [S]: the best member, as of the last audit
+    record: Candidate  # [S]: the incumbent, as of its last clear gain or setback
+    gap: Tensor  # what the last audit found that the follower could gain
+    agreed_F: Tensor  # at which independent descents have ended; NaN if there is none
+    unpolished: Tensor  # no descent has left from the best member since it changed
+    tally: Tally
+    restart: Restart
+    local: Any  # the local step's memory
+
+
+class MemeticSearch:
+    """Methods that take a `seed_index` [B] get the state of those seeds alone."""
+
+    def __init__(self, follower: FollowerSolver[Any], tuning: Tuning) -> None:
+        self.follower, self.tuning, self.task = follower, tuning, follower.task
+        self.reduced = ReducedProblem(follower)
+        self.local, self.box = local_step(self.reduced, tuning), self.reduced.box
+        self.streams = self.task.streams.at("memetic")
+
+    def bytes_per_seed(self) -> int:
+        tuning, model = self.tuning, self.task.model
+        size = max(tuning.population, tuning.restart_population * bool(tuning.restarts))
+        breeding = size * (80 * model.nx + 32 * size) * model.itemsize * bool(tuning.cycles)
+        descents = 1 + tuning.starts * (2 * tuning.widening if tuning.rounds > 1 else 1)
+        descending = self.local.bytes_per_seed(descents + self.task.given_starts().shape[1])
+        return breeding + max(descending, self.follower.bytes_for(3 * size * bool(tuning.cycles)))
+
+    def begin(self, known: Points | None) -> SearchState:
+        """From the best of the known points, the user's, and a fresh sample."""
+        reduced, tuning, streams = self.reduced, self.tuning, self.streams.at("begin")
+        every, given = self.task.seed_index, self.task.given_starts()
+        points = Points(*fresh_points(reduced, tuning.population, streams))
+        points = Points(given, points.y[:, [0] * given.shape[1]]).join(points)
+        points = points if known is None else known.join(points)
+        self.follower.prepare()
+        # Under a budget one point goes first, so that any budget buys an answer.
+        split = self.task.budgeted and points.x.shape[1] > 1
+        parts = [points[:, :1], points[:, 1:]] if split else [points]
+        first, *rest = (reduced.evaluate(every, part.x, Start(part.y)) for part in parts)
+        members, gap = first.join(*rest), torch.zeros_like(first.F[:, 0])
+        if tuning.audit_effort:
+            members, gap, _ = audit_best(reduced, every, members, tuning.audit_effort, streams)
+        members = members.sorted()[:, : tuning.population]
+        top = members[:, 0]
+        return SearchState(
+            members=members, incumbent=top, record=top, gap=gap,
+            agreed_F=torch.full_like(gap, torch.nan), unpolished=torch.zeros_like(top.feasible),
+            tally=Tally.initial(every, tuning), restart=Restart.blank(top, tuning),
+            local=self.local.blank(every, members),
+        )  # fmt: skip
+
+    def best(self, state: SearchState) -> Candidate:
+        """[S]: the incumbent; or the best member, where no audit is due."""
+        busy = self.local.is_busy(self.task.seed_index, state.local)
+        return state.members.best().where(busy | (not self.tuning.audit_effort), state.incumbent)
+
+    def step(self, state: SearchState, wanted: Tensor) -> SearchState:
+        """After an epoch of the `wanted` seeds [S], or a part of one if their descents are long."""
+        return state.changed(wanted & ~self.task.evaluator.refused, self._epoch)
+
+    def bred(self, state: SearchState, wanted: Tensor, streams: Streams) -> SearchState:
+        """After one plain generation. A clear gain sends a settled seed back to work."""
+
+        def breed(seed_index: Tensor, state: SearchState) -> SearchState:
+            reduced, draws = self.reduced, streams.rows(seed_index)
+            members = generation(reduced, seed_index, state.members, self.tuning, draws)
+            state = self._varied_to(seed_index, state, members)
+            woken = state.tally.settled & self._gains(seed_index, members.best(), state.incumbent)
+            phase = state.tally.phase.masked_fill(woken, Phase.EVOLVING)
+            return replace(state, tally=replace(state.tally, phase=phase))
+
+        return state.changed(wanted & ~self.task.evaluator.refused, breed)
+
+    def joined(self, state: SearchState, newcomers: Points) -> SearchState:
+        """After some points [S, K] have competed, at their true responses, in the open seeds."""
+
+        def join(seed_index: Tensor, state: SearchState) -> SearchState:
+            x, y = newcomers.x[seed_index], newcomers.y[seed_index]
+            start = state.incumbent[:, None][:, [0] * x.shape[1]].start._replace(guess=y)
+            found = self.reduced.evaluate(seed_index, x, start, START)
+            return self._varied_to(seed_index, state, admit(state.members, found, self.box))
+
+        return state.changed(~state.tally.settled & ~self.task.evaluator.refused, join)
+
+    def _epoch(self, seed_index: Tensor, state: SearchState) -> SearchState:
+        streams, tuning = self.streams.rows(seed_index).at(state.tally.epoch), self.tuning
+        idle, phase = ~self.local.is_busy(seed_index, state.local), state.tally.phase
+        exploring, restarting = idle & (phase == Phase.EXPLORING), phase == Phase.RESTARTING
+        groups = (
+            (exploring & (state.tally.epoch == 0), self._first_round),
+            (exploring & (state.tally.epoch > 0), self._later_round),
+            (restarting, self._restarting),
+            (idle & (phase == Phase.EVOLVING), self._evolving),
+        )
+        starts = Descents.of(state.members[:, :1], False)
+        for wanted, prepare in groups:
+            if len(rows := indices(wanted)):
+                part, chosen = prepare(seed_index[rows], state.rows(rows), streams.rows(rows))
+                state = state.put(rows, part)
+                width, top = (
+                    max(starts.active.shape[1], chosen.active.shape[1]),
+                    state.members.best(),
+                )
+                starts = starts.filled(width, top).put(rows, chosen.filled(width, top.rows(rows)))
+
+        local, ends = self.local.descend(
+            seed_index, state.local, starts, state.members, state.tally, streams.at("descents")
+        )
+        newcomers = ends.candidate.where(ends.active, state.members.best()[:, None])
+        state = replace(
+            state, local=local, members=admit(state.members, newcomers, self.box),
+            unpolished=state.unpolished & ~(starts.active.any(1) & ~restarting),
+        )  # fmt: skip
+
+        def after_restart(rows: Tensor, restart: Restart) -> Restart:
+            found = ends.candidate.rows(rows)[:, : tuning.restart_descents]
+            rugged = state.tally.arrivals[rows] < tuning.many_arrivals
+            return restart.descended(self.reduced, seed_index[rows], found, rugged, tuning)
+
+        state = replace(state, restart=state.restart.changed(restarting, after_restart))
+        return state.changed(
+            ~self.local.is_busy(seed_index, local),
+            lambda rows, part: self._concluded(
+                seed_index[rows], part, ends.rows(rows), streams.at("audit").rows(rows)
+            ),
+        )
+
+    def _first_round(
+        self, seed_index: Tensor, state: SearchState, streams: Streams
+    ) -> tuple[SearchState, Descents]:
+        given = self.task.given_starts()[seed_index]
+        starts = starting.first_round(self.reduced, seed_index, state.members, given, self.tuning)
+        return state, self._with_neighbours(seed_index, state, starts)
+
+    def _later_round(
+        self, seed_index: Tensor, state: SearchState, streams: Streams
+    ) -> tuple[SearchState, Descents]:
+        reduced, tuning, members = self.reduced, self.tuning, state.members
+        for index in range(tuning.exploring_generations):
+            members = generation(reduced, seed_index, members, tuning, streams.at(index))
+        state = replace(state, members=members)
+        starts = starting.later_round(reduced, seed_index, members, tuning, streams.at("starts"))
+        return state, self._with_neighbours(seed_index, state, starts)
+
+    def _restarting(
+        self, seed_index: Tensor, state: SearchState, streams: Streams
+    ) -> tuple[SearchState, Descents]:
+        tuning = self.tuning
+        restart = state.restart.bred(self.reduced, seed_index, state.incumbent, tuning, streams)
+        starts = Descents.of(restart.members[:, : tuning.restart_descents])
+        return replace(state, restart=restart), starts
+
+    def _evolving(
+        self, seed_index: Tensor, state: SearchState, streams: Streams
+    ) -> tuple[SearchState, Descents]:
+        tuning, tally, local, members = self.tuning, state.tally, state.local, state.members
+        for cycle in range(tuning.cycles):
+            draws = streams.at(cycle)
+            for index in range(tuning.generations):
+                members = generation(self.reduced, seed_index, members, tuning, draws.at(index))
+            local, members = self.local.offspring(seed_index, local, members, tally, draws)
+        state = self._varied_to(seed_index, replace(state, local=local), members)
+        most = max(1, int(tuning.children * members.F.shape[1]))
+        leading = torch.arange(most, device=seed_index.device) <= tally.epoch[:, None]
+        due = state.unpolished & (tally.epoch % tuning.descend_every == 0)
+        starts = Descents.of(
+            members.sorted()[:, :most], leading if tuning.children else due[:, None]
+        )
+        return state, self._with_neighbours(seed_index, state, starts, tally.stalls == 0)
+
+    def _with_neighbours(
+        self, seed_index: Tensor, state: SearchState, starts: Descents, wanted: Tensor | None = None
+    ) -> Descents:
+        """No descent moves an integer, so the best member's neighbours are starts too."""
+        count = self.tuning.integer_neighbours * (self.tuning.local_step == "sqp")
+        rows = indices(torch.ones_like(state.unpolished) if wanted is None else wanted)
+        if not (count and len(self.box.discrete) and len(rows)):
+            return starts
+        members = state.members.rows(rows)
+        found = starting.integer_neighbours(self.reduced, seed_index[rows], members, count)
+        none = Descents.of(state.members.best()[:, None][:, [0] * found.active.shape[1]], False)
+        return starts.join(none.put(rows, found))
+
+    def _varied_to(self, seed_index: Tensor, state: SearchState, members: Candidate) -> SearchState:
+        gained = self._gains(seed_index, members.best(), state.members.best())
+        return replace(state, members=members, unpolished=state.unpolished | gained)
+
+    def _gains(self, seed_index: Tensor, top: Candidate, before: Candidate) -> Tensor:
+        return gains(self.reduced, seed_index, top, before, self.tuning.agreement)
+
+    def _concluded(
+        self, seed_index: Tensor, before: SearchState, ends: Descents, streams: Streams
+    ) -> SearchState:
+        """Audit a new best member. Where the follower has several basins, a seed that is about
+        to stop gets a wider audit."""
+        tuning, incumbent = self.tuning, before.incumbent
+        state = replace(before, members=with_member(before.members, incumbent))
+        top = state.members.best()
+        is_new = (top.x != incumbent.x).any(1) | (top.y != incumbent.y).any(1)
+        state, refuted = self._audited(seed_index, state, is_new, tuning.audit_effort, streams)
+        judged = self._judged(seed_index, before, state, ends, refuted)
+        leaving = judged.tally.settled & self.follower.is_multimodal(seed_index)
+        effort = max(tuning.exit_effort, tuning.exit_effort_per_variable * self.task.model.ny)
+        if effort and leaving.any():
+            state, refuted = self._audited(seed_index, state, leaving, effort, streams.at("exit"))
+            judged = self._judged(seed_index, before, state, ends, refuted).where(leaving, judged)
+        # An epoch that a budget has cut short shows nothing.
+        tally = before.tally.where(self.task.evaluator.refused[seed_index], judged.tally)
+        return replace(judged, tally=tally)
+
+    def _audited(
+        self,
+        seed_index: Tensor,
+        state: SearchState,
+        wanted: Tensor,
+        effort: float,
+        streams: Streams,
+    ) -> tuple[SearchState, Tensor]:
+        """Also for which seeds the best member was wrong."""
+        members, gap, refuted = state.members, state.gap, torch.zeros_like(wanted)
+        if effort and len(rows := indices(wanted)):
+            seeds, part = seed_index[rows], members.rows(rows)
+            found = audit_best(
+                self.reduced, seeds, part, effort, streams.rows(rows), state.incumbent.x[rows]
+            )
+            top, margin = (
+                part.best(),
+                self.tuning.agreement * self.reduced.resolution(seeds, found.first.F),
+            )
+            refuted[rows] = (found.first.standing != top.standing) | (
+                (found.first.F - top.F).abs() > margin
+            )
+            members, gap = members.put(rows, found.members), gap.index_copy(0, rows, found.gap)
+        return replace(state, members=members, incumbent=members.best(), gap=gap), refuted
+
+    def _judged(
+        self,
+        seed_index: Tensor,
+        before: SearchState,
+        state: SearchState,
+        ends: Descents,
+        refuted: Tensor,
+    ) -> SearchState:
+        """The state with the epoch's evidence counted."""
+        reduced, tuning, top, record = self.reduced, self.tuning, state.incumbent, before.record
+        restarting = before.tally.phase == Phase.RESTARTING
+        rival = before.restart.rival.where(restarting, before.incumbent)
+
+        def is_level(candidates: Candidate, F: Tensor) -> Tensor:
+            return agrees(reduced, seed_index, candidates, F, tuning.agreement)
+
+        agreeing = is_level(ends.candidate, top.F) & ends.active
+        # A restart knows nothing of its rival, which thus counts as one more descent.
+        witnesses = agreeing.sum(1) + (restarting & is_level(rival[:, None], top.F)[:, 0])
+        agreed_F = before.agreed_F
+        if tuning.confirmations:
+            agreed_F = torch.where(witnesses >= tuning.confirmations, top.F, agreed_F)
+        set_back = gains(reduced, seed_index, record, top, SAME_BASIN) & record.feasible
+        seen = Evidence(
+            feasible=top.feasible,
+            gained=self._gains(seed_index, top, record),
+            leapt=leaps(reduced, seed_index, top, rival),
+            set_back=set_back,
+            refuted=refuted,
+            tried=(ends.fresh & ends.active).sum(1),
+            arrived=(
+                reaches(reduced, seed_index, ends.candidate, top) & ends.fresh & ends.moved
+            ).sum(1),
+            unanimous=(agreeing == ends.active).all(1) & ends.moved.any(1),
+            agreed=is_level(top[:, None], agreed_F)[:, 0],
+            exhausted=self.local.is_exhausted(seed_index, state.local, state.members),
+            costly=self.follower.is_costly(seed_index),
+            may_restart=state.restart.left > 0,
+        )
+        return replace(
+            state, agreed_F=agreed_F, record=top.where(seen.gained | set_back, record),
+            unpolished=state.unpolished | refuted, tally=advanced(before.tally, seen, tuning),
+        )  # fmt: skip

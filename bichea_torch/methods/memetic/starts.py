@@ -1,0 +1,77 @@
+"""Where the descents of an epoch start."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...core.rows import Rows
+from ...core.streams import Streams
+from ...follower.base import APART, START
+from ...solvers.lattice import Lattice
+from ...solvers.scans import SCAN_POINTS, best_of_groups, scans
+from ..reduced import Candidate, ReducedProblem
+from .population import evaluate_near
+from .tuning import Tuning
+
+INTEGER_NEIGHBOURS = 256  # the most that are evaluated
+
+
+@dataclass(frozen=True)
+class Descents(Rows):
+    """The starts or the ends of each seed's descents: [B, K]."""
+
+    candidate: Candidate
+    active: Tensor  # the other places only fill the row
+    fresh: Tensor  # its start owes nothing to the best member
+    moved: Tensor  # a descent that never left a plateau is evidence of nothing
+
+    @staticmethod
+    def of(candidate: Candidate, active: Tensor | bool = True, fresh: bool = False) -> "Descents":
+        every = torch.ones_like(candidate.feasible)
+        return Descents(candidate, every & active, every & fresh, every)
+
+    def filled(self, width: int, filler: Candidate) -> "Descents":
+        """With copies of a member [B] in further places."""
+        missing = width - self.active.shape[1]
+        return self.join(Descents.of(filler[:, None][:, [0] * missing], False)) if missing else self
+
+
+def first_round(
+    reduced: ReducedProblem, seed_index: Tensor, members: Candidate, given: Tensor, tuning: Tuning
+) -> Descents:
+    """Members of all ranks, and the user's points [B, K, nx]. No member has descended yet."""
+    size, count = members.F.shape[1], min(tuning.starts, members.F.shape[1])
+    ranks = [place * size // count for place in range(count)]
+    starts = Descents.of(members.sorted()[:, ranks], fresh=True)
+    if given.shape[1]:
+        starts = starts.join(Descents.of(evaluate_near(reduced, seed_index, given, members, START)))
+    return starts
+
+
+def later_round(
+    reduced: ReducedProblem,
+    seed_index: Tensor,
+    members: Candidate,
+    tuning: Tuning,
+    streams: Streams,
+) -> Descents:
+    """The best member, points spread over the box, and picks from scans of the best member."""
+    box, top, fresh = reduced.box, members.best(), tuning.starts * tuning.widening
+    scanned, group = min(max(fresh, box.size), tuning.most_scans), min(SCAN_POINTS, 2 * box.size)
+    points = scans(box, top.x, scanned * group, streams.at("scans"), group)
+    x = torch.cat([box.sample(streams.latin(fresh, box.size)), points], 1)
+    found = evaluate_near(reduced, seed_index, x, members, START)
+    starts = Descents.of(top[:, None]).join(Descents.of(found[:, :fresh], fresh=True))
+    if not scanned:
+        return starts
+    tried, near = found[:, fresh:], box.distance(points, top.x[:, None]) < 2 * APART
+    return starts.join(Descents.of(tried.take(best_of_groups(group, near.to(x.dtype), *tried.key))))
+
+
+def integer_neighbours(
+    reduced: ReducedProblem, seed_index: Tensor, members: Candidate, count: int
+) -> Descents:
+    """The best of the best member's neighbours among the leader's integers."""
+    x, _ = Lattice(reduced.box, INTEGER_NEIGHBOURS).neighbours(members.best().x)
+    return Descents.of(evaluate_near(reduced, seed_index, x, members, START).sorted()[:, :count])

@@ -1,1 +1,0 @@
-"""The derivative-free nested method."""
