@@ -18,7 +18,7 @@ class Precision:
     step: float
     # Added to a normalized Hessian, times the gradient, so that linear problems have a step.
     ridge: float
-    # The give of a linearized constraint: an infeasible QP then has a least-violation step.
+    # How far a linearized constraint yields: an infeasible QP then has a least-violation step.
     softness: float
     # Curvature below this share of the diagonal counts as none: the minimum is not isolated.
     flatness: float

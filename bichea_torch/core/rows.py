@@ -118,3 +118,7 @@ class Rows:
                 for name in cls.__dataclass_fields__
             )
         )
+
+
+def all_false(like: Tensor) -> Tensor:
+    return torch.zeros_like(like, dtype=torch.bool)

@@ -43,6 +43,6 @@ class AssistedFollower(FollowerSolver[Any]):
 
     def tied(self, seed_index: Tensor, given: Response, other: Response) -> Tensor:
         # A given y may use up the constraints' tolerance, and so seem a little better than any.
-        leak = other.multipliers.abs().nan_to_num(0) @ self.feasibility.tolerance
-        margin = 10 * self.tie_margin(seed_index, given.f) + 2 * leak
+        tolerance_gain = other.multipliers.abs().nan_to_num(0) @ self.feasibility.tolerance
+        margin = 10 * self.tie_margin(seed_index, given.f) + 2 * tolerance_gain
         return other.finished & ((other.f - given.f).abs() <= margin)

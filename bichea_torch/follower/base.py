@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..core.ranking import first
-from ..core.rows import Rows, indices, take
+from ..core.rows import Rows, all_false, indices, take
 from ..core.streams import Streams
 from ..problem.scales import Feasibility, Spreads, scale_of
 from ..problem.task import Task
@@ -147,7 +147,7 @@ class FollowerSolver(ABC, Generic[M]):
             Feasibility(level, task.feasibility_tol, self.precision)
             for level in (task.model.follower, task.model.leader)
         )
-        no = task.seed_index < 0
+        no = all_false(task.seed_index)
         unknown = torch.full_like(no, torch.nan, dtype=task.model.dtype)
         self.memory: M = self.blank_memory(
             Memory(Spreads(unknown, unknown), torch.ones_like(unknown), no, no, no)
@@ -183,7 +183,7 @@ class FollowerSolver(ABC, Generic[M]):
 
     def unchecked_ties(self) -> Tensor:
         """[S]: the follower has ties that this solver cannot search as the stance asks."""
-        return self.task.seed_index < 0
+        return all_false(self.task.seed_index)
 
     def remember(self, y: Tensor) -> None:
         """Take note of a response [S, ny] that an earlier search has missed."""

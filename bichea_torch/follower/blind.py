@@ -19,7 +19,7 @@ from .base import APART, FollowerSolver, Solution
 Descend = Callable[[Tensor, Tensor, Tensor, Tensor | None], Solution]
 
 SCAN_ROUNDS = 8
-# A large population sees the trend of a rugged function. Beyond this size, that is too dear.
+# A large population sees the trend of a rugged function. Beyond this size, that is too costly.
 MOST_SAMPLED, OFFSPRING_PER_VARIABLE, MOST_OFFSPRING = 30, 16, 256
 FIRST_WIDTH, LAST_WIDTH = 0.3, 0.01  # of the box
 # Different minima of a symmetric function share their values, so those must recur more often.
@@ -86,7 +86,9 @@ class BlindSearch:
 
     def evaluated(self, seed_index: Tensor, x: Tensor, y: Tensor, like: Solution) -> Solution:
         values = self.solver.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]
-        return self.solver.solution(y, values, 0 * like.status, like.multipliers, like.flat)
+        return self.solver.solution(
+            y, values, torch.zeros_like(like.status), like.multipliers, like.flat
+        )
 
     def _scan(
         self, seed_index: Tensor, x: Tensor, at: Solution, points: int, streams: Streams
@@ -115,7 +117,9 @@ class BlindSearch:
             return ended
         unit = torch.where(box.open_low | box.open_high, 3 * ended.abs() + 3, box.width)
         offspring = min(MOST_OFFSPRING, OFFSPRING_PER_VARIABLE * (n + 1))
-        normal = Distribution.around(0 * ended, torch.full_like(ended[:, 0], FIRST_WIDTH))
+        normal = Distribution.around(
+            torch.zeros_like(ended), torch.full_like(ended[:, 0], FIRST_WIDTH)
+        )
         rows, origin = torch.arange(len(x), device=x.device), ended.clone()
         for generation in range(20 + 4 * n):
             draws = streams.rows(rows).at(generation).normal(offspring, n)

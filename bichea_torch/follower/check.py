@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.ranking import first, order
-from ..core.rows import Rows, select, take
+from ..core.rows import Rows, all_false, select, take
 from ..problem.evaluator import Evaluator
 from ..problem.scales import Feasibility, Spreads, scale_of
 from ..problem.task import Task
@@ -103,11 +103,11 @@ def _as_one(task: Task, x: Tensor, y: Tensor, effort: float) -> Checked:
         inside = model.leader.box.confine(x), model.follower.box.confine(y)
         certificate = solver.certify(*inside, task.streams, effort)
         certificate = _with_other_seeds(solver, inside[0], certificate)
-        leak = _leak(solver, inside[0], certificate.best)
+        tolerance_gain = _tolerance_gain(solver, inside[0], certificate.best)
         verdict = unchecked(task, x, y, certificate.multipliers)
     best, chosen, cut = certificate.best, certificate.chosen, task.evaluator.refused
     answered, feasible = best.violation == 0, verdict.follower_feasible
-    gap = torch.where(answered, (verdict.f - best.f - leak).relu(), torch.nan)
+    gap = torch.where(answered, (verdict.f - best.f - tolerance_gain).relu(), torch.nan)
     given_is_best = feasible & ~(gap > 0)
     against = _is_against_stance(solver, y, verdict, chosen) & ~cut
     verdict = replace(
@@ -133,7 +133,7 @@ def clear_margin(solver: FollowerSolver[Any], seed_index: Tensor, F: Tensor) -> 
     return (CLEARLY * solver.task.tol * scale).maximum(CLEARLY * solver.resolution(seed_index, F))
 
 
-def _leak(solver: FollowerSolver[Any], x: Tensor, best: Solution) -> Tensor:
+def _tolerance_gain(solver: FollowerSolver[Any], x: Tensor, best: Solution) -> Tensor:
     """What a solution owes to the tolerance of its constraints. That is no fault of another."""
     level = solver.model.follower
     if not level.constraints:
@@ -174,7 +174,11 @@ def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) 
     values = solver.evaluator.follower(every, x[:, None], y)
     place = first(solver.feasibility.total(values) == 0, values[..., 0])
     other = solver.solution(
-        take(y, place), take(values, place), 0 * found.status, found.multipliers, found.flat
+        take(y, place),
+        take(values, place),
+        torch.zeros_like(found.status),
+        found.multipliers,
+        found.flat,
     )
     margin = solver.task.tol * scale_of(found.f, solver.memory.spreads.f)
     better = (
@@ -223,7 +227,7 @@ def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
         unknown,
         y.new_full((len(y), len(model.players)), torch.nan),
         y,
-        seed_index < 0,
+        all_false(seed_index),
         unknown,
-        *[seed_index < 0] * 6,
+        *[all_false(seed_index)] * 6,
     )

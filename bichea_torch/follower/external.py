@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.rows import indices, select
+from ..core.rows import all_false, indices, select
 from ..core.streams import Streams
 from ..solvers.status import Status
 from .assisted import AssistedFollower
@@ -66,7 +66,7 @@ class ExternalFollower(AssistedFollower):
         unknown = torch.full_like(values[:, 1:], torch.nan)
         if self.model.leader.reads_duals:
             unknown = self.helper.respond(seed_index, x, Start(y), CLOSE).multipliers
-        found = self.solution(y, values, status, unknown, seed_index < 0)
+        found = self.solution(y, values, status, unknown, all_false(seed_index))
         found = replace(found, violation=found.violation + missing * self.precision.eps)
         return self.flag_unbounded(
             seed_index, x, choose(self, seed_index, x, found[:, None]).response

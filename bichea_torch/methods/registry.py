@@ -28,7 +28,7 @@ class MethodSpec(NamedTuple):
     # follower)`. It is imported on use, so that this table needs no torch.
     module: str
     needs_gradients: bool = False
-    frugal: bool = False  # it is for costly functions, so the checks before it are brief
+    small_budget: bool = False  # it is for costly functions, so the checks before it are brief
     compiles: bool = False
 
     def stage(
@@ -50,9 +50,9 @@ METHODS = {
         MethodSpec("nested", Nested, ".memetic.stage"),
         MethodSpec("gradient", Gradient, ".memetic.stage", needs_gradients=True),
         MethodSpec("exact", Exact, ".exact.search"),
-        MethodSpec("surrogate", Surrogate, ".surrogate.search", frugal=True),
+        MethodSpec("surrogate", Surrogate, ".surrogate.search", small_budget=True),
         MethodSpec("bleaq", Bleaq, ".bleaq.search"),
-        MethodSpec("bayesian", Bayesian, ".bayesian.search", frugal=True),
+        MethodSpec("bayesian", Bayesian, ".bayesian.search", small_budget=True),
         MethodSpec("swarm", Swarm, ".swarm.search"),
     )
 }

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.ranking import precedes
-from ..core.rows import Rows
+from ..core.rows import Rows, all_false
 from ..follower.base import FollowerSolver
 from ..problem.task import Task
 from .reduced import Candidate, ReducedProblem, Standing
@@ -50,7 +50,15 @@ class Answer(Rows):
         model, every = task.model, task.seed_index
         x, y = (own[0].expand(len(every), -1) for own in (model.trial_x, model.trial_y))
         worst = torch.full_like(x[:, 0], model.precision.huge)
-        return Answer(x, y, worst, worst, 0 * every + Standing.NONFINITE, worst, every < 0)
+        return Answer(
+            x,
+            y,
+            worst,
+            worst,
+            torch.zeros_like(every) + Standing.NONFINITE,
+            worst,
+            all_false(every),
+        )
 
     def or_better(self, other: "Answer") -> "Answer":
         keys = ((own.standing, own.violation, own.F) for own in (other, self))

@@ -24,14 +24,14 @@ NEAR_POINTS = 5
 
 
 def build_model(
-    problem: Problem, device: torch.device, dtype: torch.dtype, frugal: bool = False
+    problem: Problem, device: torch.device, dtype: torch.dtype, small_budget: bool = False
 ) -> Model:
-    """In the user's own units. A `frugal` check tries the first few of the usual points."""
+    """In the user's own units. For a `small_budget` it tries the first few of the usual points."""
     vectorized, given = problem.vectorized, problem.follower
     levels = [given] if isinstance(given, Level) else given
     bounds = [read_bounds(own.bounds, own.integer) for own in (problem.leader, *levels)]
     x_box, y_box = (Box(own, device, dtype) for own in (bounds[0], reduce(Bounds.join, bounds[1:])))
-    points = trial_size(x_box.size, y_box.size, frugal)
+    points = trial_size(x_box.size, y_box.size, small_budget)
     x, y = trial_points(x_box, y_box, points)
     solver, cost = None, trial_cost(points)
     if isinstance(given, Level):

@@ -21,9 +21,11 @@ class Trial(NamedTuple):
     seconds: float  # of the quicker repeated call
 
 
-def trial_size(nx: int, ny: int, frugal: bool = False) -> int:
+def trial_size(nx: int, ny: int, small_budget: bool = False) -> int:
     """A batch size that no axis of variables shares, so that a mixed-up axis shows."""
-    return next(size for size in ((3, 4, 5) if frugal else (11, 13, 17)) if size not in (nx, ny))
+    return next(
+        size for size in ((3, 4, 5) if small_budget else (11, 13, 17)) if size not in (nx, ny)
+    )
 
 
 def trial_cost(points: int) -> int:

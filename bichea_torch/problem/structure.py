@@ -10,7 +10,7 @@ from .reading import blocks, convexity, kinks
 from .reading.degrees import highest, stays_in_torch
 from .reading.forms import TRACED, Reading, read
 
-# With more variables than this at either level, finite differences are too dear.
+# With more variables than this at either level, finite differences are too costly.
 LARGE = 30
 # From so many in all, derivatives already pay where the follower is convex, or nearly so.
 MEDIUM = 25
@@ -47,7 +47,7 @@ class Structure:
     def unread(model: Model) -> "Structure":
         """For functions so costly that no evaluation is spent on reading them."""
         why, players = (
-            "evaluations are dear",
+            "evaluations are costly",
             [Structure.unread(own.alone) for own in model.players],
         )
         large, costs = max(model.nx, model.ny) > LARGE, [model.check_cost] * 2

@@ -236,7 +236,7 @@ def _other_settings(stored: dict[str, Any], plan: Plan, seeds: list[int]) -> str
 def _other_problem(stored: dict[str, Any], plan: Plan) -> str | None:
     for name, value in _problem_identity(plan).items():
         kept = stored[name]
-        if name.endswith("functions"):  # a frugal check tries only the first points
+        if name.endswith("functions"):  # a small budget tries only the first points
             kept, value = kept[: len(value)], value[: len(kept)]
         if kept.dtype != value.dtype:
             return f"other settings: dtype was {kept.dtype}, and is {value.dtype}"

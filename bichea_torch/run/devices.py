@@ -26,22 +26,22 @@ def plain_torch() -> Iterator[None]:
 
 
 def place(
-    problem: Problem, device: str | torch.device, dtype: torch.dtype, frugal: bool = False
+    problem: Problem, device: str | torch.device, dtype: torch.dtype, small_budget: bool = False
 ) -> Model:
     """The checked problem on the device; "auto" prefers CUDA where the functions work there."""
     if device != "auto":
-        return _warn_of_tf32(build_model(problem, _named(device), dtype, frugal))
+        return _warn_of_tf32(build_model(problem, _named(device), dtype, small_budget))
     cpu = torch.device("cpu")
     if not torch.cuda.is_available() or not problem.vectorized:
-        return build_model(problem, cpu, dtype, frugal)
+        return build_model(problem, cpu, dtype, small_budget)
     if fault := _fault_of(torch.device("cuda")):
         warnings.warn(f"{fault} The CPU is used.", stacklevel=6)
-        return build_model(problem, cpu, dtype, frugal)
+        return build_model(problem, cpu, dtype, small_budget)
     try:
-        return _warn_of_tf32(build_model(problem, torch.device("cuda"), dtype, frugal))
+        return _warn_of_tf32(build_model(problem, torch.device("cuda"), dtype, small_budget))
     except Exception as error:  # a mistake that is not the device's comes again below
         reason = (str(error.__cause__ or error) or type(error).__name__).splitlines()[0]
-    model = build_model(problem, cpu, dtype, frugal)
+    model = build_model(problem, cpu, dtype, small_budget)
     warnings.warn(
         f"The problem's functions fail on CUDA ({reason}), so the CPU is used. To use the GPU, "
         "write them in torch, with no NumPy; or pass device='cpu'.",

@@ -26,7 +26,7 @@ Known = dict[tuple[float, ...], list[float]]  # values by level and point
 
 @contextmanager
 def journaled(store: Checkpoint, is_local: bool) -> Iterator[None]:
-    if store.path is None or not is_local or not spec_of(store.plan.method).frugal:
+    if store.path is None or not is_local or not spec_of(store.plan.method).small_budget:
         yield
         return
     model, path = store.plan.model, store.path.with_name(store.path.name + names.JOURNAL_SUFFIX)

@@ -184,14 +184,17 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
         method = choice.FOR_SMALL_BUDGETS
         reason = f"Chose {spec_of(method).name}: {why}."
     spec = None if isinstance(method, str) else spec_of(method)
-    needs_gradients, frugal = bool(spec and spec.needs_gradients), bool(spec and spec.frugal)
-    stated = place(request.problem, request.device, request.dtype, frugal)
-    allowance = 0 if frugal else _reading_allowance(request)
+    needs_gradients, small_budget = (
+        bool(spec and spec.needs_gradients),
+        bool(spec and spec.small_budget),
+    )
+    stated = place(request.problem, request.device, request.dtype, small_budget)
+    allowance = 0 if small_budget else _reading_allowance(request)
     model = scaled(stated, allowance, must_stop, request.x0)
     allowance -= 2 * (model.check_cost - stated.check_cost)
     structure = (
         Structure.unread(model)
-        if frugal
+        if small_budget
         else Structure.of(model, needs_gradients, allowance, must_stop=must_stop)
     )
     given = None if isinstance(method, str) else method

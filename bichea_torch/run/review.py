@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.rows import Rows, indices
+from ..core.rows import Rows, all_false, indices
 from ..follower.check import Verdict, check, unchecked
 from ..follower.choice import as_for_search
 from ..methods.nearby import better_nearby
@@ -64,7 +64,7 @@ class Review(NamedTuple):
             again, was_free = self._resumed(own, before, attempt)
             after, free = self.of(own, again, attempt + 1)
             task.evaluator.counts[:, rows] = own.evaluator.counts
-            after = replace(after, resumed=rows >= 0)
+            after = replace(after, resumed=~all_false(rows))
             # A point at the widest edge is no better an answer, and its digits are worse.
             endless = (after.at_open_end | ~after.verdict.follower_feasible) & further
             before = replace(before, reached_further=endless & ~after.cut & again.settled)
@@ -94,8 +94,10 @@ class Review(NamedTuple):
             unknown = answer.F.new_full((len(answer.F), task.model.follower.constraints), torch.nan)
             with task.model.mode(False):
                 verdict = unchecked(task, answer.x, answer.y, unknown)
-            verdict, no = replace(verdict, multipliers=unknown), task.seed_index < 0
-            return Reviewed(answer, verdict, 0 * answer.F, answer.x, answer.y, ~no, no, no, no)
+            verdict, no = replace(verdict, multipliers=unknown), all_false(task.seed_index)
+            return Reviewed(
+                answer, verdict, torch.zeros_like(answer.F), answer.x, answer.y, ~no, no, no, no
+            )
 
     def _checked(self, task: Task, answer: Answer) -> Reviewed:
         model, evaluator, streams = task.model, task.evaluator, task.streams
@@ -114,7 +116,7 @@ class Review(NamedTuple):
             gain = gain.index_copy(0, rows, F[better] - top.F)
         at_open_end = model.leader.box.at_open_end(answer.x)
         at_open_end |= model.follower.box.at_open_end(answer.y)
-        no = task.seed_index < 0
+        no = all_false(task.seed_index)
         return Reviewed(answer, verdict, gain, x, y, evaluator.refused, at_open_end, no, no)
 
     def _resumed(self, task: Task, found: Reviewed, attempt: int) -> tuple[Answer, bool]:

@@ -178,7 +178,9 @@ class Judge(NamedTuple):
     def _suits_the_surrogate(self) -> bool:
         plan = self.plan
         few = Caps.of(plan.request.max_evaluations).least < FEW_PER_VARIABLE * plan.model.box.size
-        return few and not (spec_of(plan.method).frugal or plan.structure.large or self.caveat)
+        return few and not (
+            spec_of(plan.method).small_budget or plan.structure.large or self.caveat
+        )
 
 
 def cause_of_stop(plan: Plan, clock: Clock, refused: bool, plans_its_steps: bool) -> str:

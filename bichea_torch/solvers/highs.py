@@ -76,7 +76,7 @@ class Matrix:
         return self.rows.toarray()
 
 
-class Program(NamedTuple):
+class HighsProgram(NamedTuple):
     """min cost·z + z·Hz/2 with row_low ≤ matrix·z ≤ row_high and low ≤ z ≤ high."""
 
     cost: Array
@@ -89,7 +89,7 @@ class Program(NamedTuple):
     hessian: Any = None  # its lower triangle, in CSC form
 
 
-class Optimum(NamedTuple):
+class HighsSolution(NamedTuple):
     status: Status  # UNBOUNDED may also stand for a program that has no feasible point
     z: Array
     multipliers: Array  # positive at a row's lower limit
@@ -110,7 +110,7 @@ class Highs:
         self.highs.cbMipInterrupt.subscribe(self.interrupt)
         self.deadline, self.is_watched = deadline, False
 
-    def solve(self, program: Program) -> Optimum:
+    def solve(self, program: HighsProgram) -> HighsSolution:
         matrix, (m, n) = program.matrix, program.matrix.rows.shape
         if program.integer.any() and matrix.is_bound.any():
             return self.solve(_with_rows_as_bounds(program))._replace(multipliers=np.zeros(m))
@@ -129,10 +129,10 @@ class Highs:
             worst = np.argsort(-missed * ~used, kind="stable")[: 2 * n]
             worst = worst[(missed[worst] > 1e-10) & ~used[worst]]
             if status != Status.CONVERGED or not len(worst):
-                return Optimum(status, z, multipliers)
+                return HighsSolution(status, z, multipliers)
             used[worst] = True
 
-    def again(self, program: Program) -> Optimum:
+    def again(self, program: HighsProgram) -> HighsSolution:
         """From the last basis, for an LP that differs from the last in its costs and row limits."""
         (m, n), scale = program.matrix.rows.shape, program.matrix.scale
         if self.highs.getNumRow() != m:
@@ -143,7 +143,7 @@ class Highs:
         )
         return self._run(program)
 
-    def _pass(self, program: Program, used: Any) -> None:
+    def _pass(self, program: HighsProgram, used: Any) -> None:
         matrix, unit = program.matrix, _unit(program)
         rows = matrix.rows if isinstance(used, slice) else sparse.csr_array(matrix.dense[used])
         (m, n), scale, hessian = rows.shape, matrix.scale[used], program.hessian
@@ -159,7 +159,7 @@ class Highs:
             rows.indptr, rows.indices, rows.data, starts, places, values, program.integer,
         )  # fmt: skip
 
-    def _run(self, program: Program, used: Any = slice(None)) -> Optimum:
+    def _run(self, program: HighsProgram, used: Any = slice(None)) -> HighsSolution:
         if not self.is_watched and program.matrix.rows.nnz > WATCHED_ENTRIES:
             self.highs.cbSimplexInterrupt.subscribe(self.interrupt)
             self.is_watched = True
@@ -174,10 +174,10 @@ class Highs:
             if solution.dual_valid:
                 multipliers = np.array(solution.row_dual) * _unit(program) / scale
         z = np.where(program.integer, z.round(), z).clip(program.low, program.high)
-        return Optimum(status, z, multipliers)
+        return HighsSolution(status, z, multipliers)
 
 
-def _with_rows_as_bounds(program: Program) -> Program:
+def _with_rows_as_bounds(program: HighsProgram) -> HighsProgram:
     """A MILP has no multipliers to lose by that, and is solved several times as fast."""
     matrix, single = program.matrix, program.matrix.is_bound
     held = single[matrix.row_of]
@@ -195,7 +195,7 @@ def _with_rows_as_bounds(program: Program) -> Program:
     )
 
 
-def _unit(program: Program) -> float:
+def _unit(program: HighsProgram) -> float:
     if program.hessian is not None and program.hessian.nnz:
         return float(max(abs(program.cost).max(), abs(program.hessian.data).max()))
     return cost_unit(program.cost, MOST_MILP_COST if program.integer.any() else MOST_LP_COST)

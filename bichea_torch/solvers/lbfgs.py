@@ -11,24 +11,24 @@ PAIRS = 12
 
 
 @dataclass(frozen=True)
-class Memory(Rows):
+class CurvaturePairs(Rows):
     """Recent steps and changes of the gradient, [B, PAIRS, n], newest first; unused are zero."""
 
     steps: Tensor
     changes: Tensor
 
     @staticmethod
-    def empty(z: Tensor) -> "Memory":
+    def empty(z: Tensor) -> "CurvaturePairs":
         zeros = z.new_zeros(len(z), PAIRS, z.shape[1])
-        return Memory(zeros, zeros)
+        return CurvaturePairs(zeros, zeros)
 
     @property
     def is_empty(self) -> Tensor:
         return ~(self.steps[:, 0] != 0).any(1)
 
-    def pushed(self, step: Tensor, change: Tensor) -> "Memory":
+    def pushed(self, step: Tensor, change: Tensor) -> "CurvaturePairs":
         """With one more pair, for the rows where it shows positive curvature."""
-        pushed = Memory(step, change)[:, None].join(self[:, :-1])
+        pushed = CurvaturePairs(step, change)[:, None].join(self[:, :-1])
         return pushed.where((step * change).sum(1) > 0, self)
 
     def direction(self, gradient: Tensor, free: Tensor, first_length: Tensor) -> Tensor:

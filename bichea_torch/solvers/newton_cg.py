@@ -29,7 +29,7 @@ PATIENCE = 3  # iterations that gain no more than rounding, before a row stops
 
 
 @dataclass(frozen=True)
-class Region:
+class BoxLimits:
     low: Tensor
     high: Tensor
     precision: Precision
@@ -42,10 +42,10 @@ class Region:
         high: Tensor,
         precision: Precision,
         heed_deadline: Callable[[], None] = lambda: None,
-    ) -> "Region":
+    ) -> "BoxLimits":
         uniform = Streams.of([0], low.device, low.dtype).uniform(PROBES, len(low))[0]
         probes = (uniform < 0.5).to(low.dtype) * 2 - 1
-        return Region(low, high, precision, probes, heed_deadline)
+        return BoxLimits(low, high, precision, probes, heed_deadline)
 
     def length(self, z: Tensor) -> Tensor:
         return (z.abs() + 1).minimum(self.span)
@@ -63,7 +63,7 @@ class Region:
 class Curvature:
     """A Hessian known by its products, restricted to the free variables."""
 
-    def __init__(self, gradient: Tensor, z: Tensor, free: Tensor, region: Region) -> None:
+    def __init__(self, gradient: Tensor, z: Tensor, free: Tensor, region: BoxLimits) -> None:
         self.gradient, self.z, self.free = gradient, z, free.to(z.dtype)
         self.region = region
         # Probes in units of the box, so that the estimate does not depend on a variable's units.
@@ -107,7 +107,7 @@ class Curvature:
 def newton_cg(
     objective: Objective,
     start: Tensor,
-    region: Region,
+    region: BoxLimits,
     magnitude: Tensor,
     iterations: int,
     reduction: Tensor | float = 0,
@@ -156,7 +156,12 @@ def newton_cg(
 
 
 def _step(
-    curvature: Curvature, z: Tensor, gradient: Tensor, ridge: Tensor, floor: Tensor, region: Region
+    curvature: Curvature,
+    z: Tensor,
+    gradient: Tensor,
+    ridge: Tensor,
+    floor: Tensor,
+    region: BoxLimits,
 ) -> Tensor:
     """A Newton step that respects the bounds it runs into.
 
@@ -183,7 +188,7 @@ def _backtrack(
     gradient: Tensor,
     step: Tensor,
     rounding: Tensor,
-    region: Region,
+    region: BoxLimits,
 ) -> tuple[Tensor, Tensor]:
     """The first point along the projected step that gains enough, and its gain."""
     ended, gain = z.clone(), torch.zeros_like(value)
@@ -203,7 +208,7 @@ def _backtrack(
 
 
 def _extrapolate(
-    objective: Objective, rows: Tensor, origin: Tensor, z: Tensor, value: Tensor, region: Region
+    objective: Objective, rows: Tensor, origin: Tensor, z: Tensor, value: Tensor, region: BoxLimits
 ) -> Tensor:
     """Double the step from the origin to z for as long as that gains."""
     trying = torch.arange(len(rows), device=z.device)

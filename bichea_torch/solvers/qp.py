@@ -50,14 +50,14 @@ def solve_qp(
     is_variable = torch.arange(n + m, device=gradient.device) < n
     matrix, target, unsigned = hessian, -gradient, constant_pad_nd(equality, (n, 0))
     if m:
-        constraint_jacobian, give = (
+        constraint_jacobian, elastic = (
             -constraint_jacobian,
             (identity[n:, n:] * -softness).expand(count, m, m),
         )
         matrix = torch.cat(
             [
                 torch.cat([hessian, constraint_jacobian.mT], 2),
-                torch.cat([constraint_jacobian, give], 2),
+                torch.cat([constraint_jacobian, elastic], 2),
             ],
             1,
         )

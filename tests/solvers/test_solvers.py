@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from bichea_torch.core.precision import DOUBLE
 from bichea_torch.core.streams import Streams
-from bichea_torch.solvers.lbfgs import Memory
-from bichea_torch.solvers.newton_cg import Region, newton_cg
+from bichea_torch.solvers.lbfgs import CurvaturePairs
+from bichea_torch.solvers.newton_cg import BoxLimits, newton_cg
 from bichea_torch.solvers.nonsmooth import cma_search, has_kink
 from bichea_torch.solvers.program import Domain, Program, Race
 from bichea_torch.solvers.qp import solve_qp
@@ -140,7 +140,7 @@ def test_newton_cg_matches_bounded_least_squares():
     random = np.random.default_rng(0)
     matrix, target = random.normal(size=(80, 60)) * np.geomspace(1, 100, 60), random.normal(size=80)
     expected = scipy.optimize.lsq_linear(matrix, target, (0, 1), method="bvls", tol=1e-14).x
-    region = Region.of(tensor([0] * 60), tensor([1] * 60), DOUBLE)
+    region = BoxLimits.of(tensor([0] * 60), tensor([1] * 60), DOUBLE)
 
     def objective(rows, z):
         return squares(z @ tensor(matrix).T - tensor(target))
@@ -152,7 +152,7 @@ def test_newton_cg_matches_bounded_least_squares():
 
 def test_lbfgs_gives_newtons_step_after_conjugate_pairs():
     curvature, gradient = tensor([[1, 10, 100]]), tensor([[1, 2, 3]])
-    memory = Memory.empty(gradient)
+    memory = CurvaturePairs.empty(gradient)
     for step in torch.eye(3, dtype=torch.float64)[:, None]:
         memory = memory.pushed(step, curvature * step)
     direction = memory.direction(gradient, gradient > 0, tensor([[1]]))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.quadratics import Array, least_size
-from ...solvers.highs import Matrix, Optimum, Program
+from ...solvers.highs import HighsProgram, HighsSolution, Matrix
 
 TIE = 1e-8  # relative: a smaller reduced cost, multiplier or slack counts as zero
 ROUNDING = 1e-14
@@ -16,7 +16,7 @@ HEAVY = 1e6  # times the least cost: beside a larger one, that would be lost in 
 class Faces:
     """`least_cost` is the size of the follower's smallest cost, at a typical x."""
 
-    def __init__(self, program: Program, found: Optimum, least_cost: float) -> None:
+    def __init__(self, program: HighsProgram, found: HighsSolution, least_cost: float) -> None:
         self.program, self.y = program, found.z
         self.has_failed = False  # some ties could not be searched
         self.gradient = program.cost
@@ -43,7 +43,7 @@ class Faces:
         linear = self.program.hessian is None and not self.program.integer.any()
         return not linear or int(sum(own.sum() for own in self._priced)) < len(self.y)
 
-    def responses(self) -> Program:
+    def responses(self) -> HighsProgram:
         """The points that tie with y."""
         program, y = self.program, self.y
         if program.integer.any():
@@ -58,7 +58,7 @@ class Faces:
         curvature = program.hessian + sparse.tril(program.hessian, -1).T
         return with_rows(face, curvature, curvature @ y, curvature @ y)
 
-    def _level_set(self) -> Program:
+    def _level_set(self) -> HighsProgram:
         """Variables with a heavy cost are held. That loses no tie if each is at its cheap end."""
         program, y = self.program, self.y
         heavy = abs(program.cost) > HEAVY * max(least_size(program.cost), self.least)
@@ -71,7 +71,7 @@ class Faces:
         )
         return with_rows(held, cost[None], np.array([-np.inf]), np.array([level]))
 
-    def duals(self) -> Program:
+    def duals(self) -> HighsProgram:
         """The multipliers with which y meets the KKT conditions."""
         program, y, matrix = self.program, self.y, self.program.matrix
         # Each variable and each row is judged by its own terms.
@@ -80,7 +80,7 @@ class Faces:
         equality = program.row_low == program.row_high
         # The follower's own multipliers stay feasible, whatever their rounding.
         used = matrix.transposed @ self.multipliers
-        return Program(
+        return HighsProgram(
             np.zeros(len(equality)), Matrix(matrix.entries.T),
             np.where(y - program.low <= near, -np.inf, np.minimum(used, self.gradient)),
             np.where(program.high - y <= near, np.inf, np.maximum(used, self.gradient)),
@@ -89,7 +89,7 @@ class Faces:
         )  # fmt: skip
 
 
-def with_rows(program: Program, rows: Array, low: Array, high: Array) -> Program:
+def with_rows(program: HighsProgram, rows: Array, low: Array, high: Array) -> HighsProgram:
     return program._replace(
         matrix=Matrix(sparse.vstack([program.matrix.entries, sparse.csr_array(rows)], "csr")),
         row_low=np.r_[program.row_low, low],

@@ -9,10 +9,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ...core.rows import all_false
 from ...problem.evaluator import Evaluator
 from ...problem.reading.expansion import expand, value_and_gradient
 from ...problem.reading.forms import FollowerForm, is_convex, origin_of
-from ...solvers.highs import Matrix, Program
+from ...solvers.highs import HighsProgram, Matrix
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,14 @@ class Programs:
                 form.matrix,
                 form.hessian,
             )
-            usable = seed_index >= 0
+            usable = ~all_false(seed_index)
         usable &= gradient.isfinite().all(1) & (
             values.abs().amax(1) < self.evaluator.model.precision.huge
         )
         cost, offset = gradient - hessian @ origin, values[:, 1:] - matrix @ origin
         return Coefficients(cost, hessian, matrix, offset, usable)
 
-    def each(self, at: Coefficients) -> Iterator[Program]:
+    def each(self, at: Coefficients) -> Iterator[HighsProgram]:
         costs, offsets = at.cost.cpu().numpy(), at.offset.cpu().numpy()
         matrix, hessian = self.matrix, self.hessian
         for row, (cost, offset) in enumerate(zip(costs, offsets, strict=True)):
@@ -96,7 +97,7 @@ class Programs:
                     self._triangle(at.hessian[row]),
                 )
             limits = -offset, np.where(self.equality, -offset, np.inf)
-            yield Program(cost, matrix, *limits, self.low, self.high, self.integer, hessian)
+            yield HighsProgram(cost, matrix, *limits, self.low, self.high, self.integer, hessian)
 
     def _triangle(self, hessian: Tensor) -> Any:
         return sparse.csc_array(hessian.tril().cpu().numpy()) if self.form.kind == "QP" else None

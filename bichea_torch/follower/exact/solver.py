@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...core.quadratics import least_size
-from ...core.rows import indices, select
+from ...core.rows import all_false, indices, select
 from ...core.streams import Streams
 from ...problem.reading.forms import FollowerForm, is_spread, is_strictly_convex
 from ...problem.scales import scale_of
-from ...solvers.highs import MOST_MILP_COST, Highs, Optimum, Program
+from ...solvers.highs import MOST_MILP_COST, Highs, HighsProgram, HighsSolution
 from ...solvers.status import Status
 from ..assisted import AssistedFollower
 from ..base import (
@@ -51,7 +51,7 @@ class ExactFollower(AssistedFollower):
         self.highs = Highs(self.evaluator.stops, lambda: self.evaluator.deadline)
         self.affine = self.task.structure.reading.leader_is_affine
         self.unique = form.kind == "QP" and not form.varies and is_strictly_convex(form.hessian)
-        self._milps: dict[bytes, Optimum] = {}
+        self._milps: dict[bytes, HighsSolution] = {}
         self.ties_are_exact = self.affine or (self.unique and not self.model.leader.reads_duals)
 
     def bytes_for(self, rows: int) -> int:
@@ -148,10 +148,12 @@ class ExactFollower(AssistedFollower):
 
     def _solve(self, seed_index: Tensor, x: Tensor, at: Coefficients, near: Tensor) -> Solved:
         """With no response, y is `near`: its violation still shows the leader the way back."""
-        found: list[Optimum] = []
+        found: list[HighsSolution] = []
         faces: list[Faces] = []
         for program, usable in zip(self.programs.each(at), at.usable.tolist(), strict=True):
-            blank = Optimum(Status.LIMIT, program.cost * 0, program.row_low * 0)
+            blank = HighsSolution(
+                Status.LIMIT, np.zeros_like(program.cost), np.zeros_like(program.row_low)
+            )
             self.evaluator.heed_deadline()
             usable = usable and not self.evaluator.stops()
             found.append(self._optimum(program) if usable else blank)
@@ -184,7 +186,7 @@ class ExactFollower(AssistedFollower):
             solved &= (status != Status.CONVERGED) | (gap <= allowed)
         return Solved(solution, solved, resolved, faces)
 
-    def _optimum(self, program: Program) -> Optimum:
+    def _optimum(self, program: HighsProgram) -> HighsSolution:
         key = b""
         if self.form.kind == "MILP" and not self.form.varies:
             key = program.cost.tobytes() + program.row_low.tobytes()
@@ -202,7 +204,7 @@ class ExactFollower(AssistedFollower):
         self, seed_index: Tensor, x: Tensor, y: Tensor, multipliers: Tensor, status: Tensor
     ) -> Solution:
         values = self.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]
-        found = self.solution(y, values, status, multipliers, seed_index < 0)
+        found = self.solution(y, values, status, multipliers, all_false(seed_index))
         return replace(
             found, violation=found.violation + (status == Status.INFEASIBLE) * self.precision.eps
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...core.autograd import derivative, recording
 from ...core.quadratics import Array
 from ...problem.bounds import REACH
-from ...solvers.highs import Highs, Program
+from ...solvers.highs import Highs, HighsProgram
 from ...solvers.status import Status
 from ..base import FollowerSolver
 from .faces import Faces, with_rows
@@ -78,7 +78,9 @@ def along_ties(
     return torch.from_numpy(moved).to(point)
 
 
-def _within_reach(face: Program, solver: FollowerSolver[Any], here: Array, duals: bool) -> Program:
+def _within_reach(
+    face: HighsProgram, solver: FollowerSolver[Any], here: Array, duals: bool
+) -> HighsProgram:
     """For ties without end. The point at a stand-in shows the way, and proves nothing."""
     bounds = solver.box.bounds
     low, high = (-REACH, REACH) if duals else (bounds.low, bounds.high)
@@ -88,7 +90,7 @@ def _within_reach(face: Program, solver: FollowerSolver[Any], here: Array, duals
     )
 
 
-def _can_change(cost: Array, program: Program) -> bool:
+def _can_change(cost: Array, program: HighsProgram) -> bool:
     """Not if the leader is indifferent, or wants just the opposite of an integer follower."""
     own = program.cost * program.integer.any()
     parallel = own * (cost @ own) / (own @ own) if own.any() else 0

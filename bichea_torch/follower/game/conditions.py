@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...core.autograd import derivatives, recording
+from ...solvers.interior.conditions import Factor, Iterate, Values
 from ...solvers.interior.factor import GameFactor
-from ...solvers.interior.solver import Factor, Iterate, Values
 from ..interior.derivatives import AutogradConditions
 
 
@@ -56,7 +56,7 @@ class GameConditions(AutogradConditions):
         return torch.cat(slopes, 2)[:, 0], self._in_order([own[:, 0, 1:] for own in values])
 
     def linearized(
-        self, at: Iterate, diagonal: Tensor, give: Tensor
+        self, at: Iterate, diagonal: Tensor, dual_diagonal: Tensor
     ) -> tuple[Values, Tensor, Factor]:
         players = self.evaluator.model.players
         with recording():
@@ -76,7 +76,7 @@ class GameConditions(AutogradConditions):
         # A step towards a player's maximum is turned round.
         jacobian[:, : self.box.size].diagonal(0, 1, 2).abs_()
         gradient = torch.cat([slope.detach()[:, 0] for slope in slopes], 1).nan_to_num(0, 0, 0)
-        return self.latest, gradient, GameFactor(jacobian, own, diagonal, give)
+        return self.latest, gradient, GameFactor(jacobian, own, diagonal, dual_diagonal)
 
 
 def _derivatives(outputs: list[Tensor], leaves: list[Tensor], again: bool = False) -> list[Tensor]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.rows import indices, select
+from ...core.rows import all_false, indices, select
 from ...core.streams import Streams
 from ...problem.model import Player
 from ...problem.task import Task
@@ -117,7 +117,7 @@ class GameFollower(FollowerSolver[Memory]):
     ) -> Solution:
         """Rounds of best responses, until nobody moves. With streams they are global ones."""
         y, rows, box = y.clone(), torch.arange(len(x), device=x.device), self.box
-        finished, share, last = rows < 0, torch.ones_like(x[:, 0]), torch.ones_like(x[:, 0])
+        finished, share, last = all_false(rows), torch.ones_like(x[:, 0]), torch.ones_like(x[:, 0])
         for round_ in range(ROUNDS):
             own = streams and streams.at(round_).rows(rows)
             moved = self._round(seed_index[rows], x[rows], y[rows], own)

@@ -13,12 +13,12 @@ from ...problem.model import Model
 from ...problem.reading.degrees import highest
 from ...problem.reading.kinks import Smoothing
 from ...problem.structure import Structure
+from ...solvers.interior.conditions import Factor, Iterate, Values
 from ...solvers.interior.factor import BlockFactor, Matrices
-from ...solvers.interior.solver import Factor, Iterate, Values
 from ..base import FollowerSolver
 
 
-class Constants:
+class FixedDerivatives:
     """The matrices that the degrees show to be the same at every point, once they are known."""
 
     def __init__(self, model: Model, structure: Structure) -> None:
@@ -82,18 +82,22 @@ class AutogradConditions(ABC):
 
     @abstractmethod
     def linearized(
-        self, at: Iterate, diagonal: Tensor, give: Tensor
+        self, at: Iterate, diagonal: Tensor, dual_diagonal: Tensor
     ) -> tuple[Values, Tensor, Factor]: ...
 
     def values(self, rows: Tensor, y: Tensor, barrier: Tensor) -> Values:
         return self.evaluate(rows, self.x[rows], y[:, None], barrier)[1]
 
 
-class Derivatives(AutogradConditions):
+class ProgramConditions(AutogradConditions):
     has_merit = True
 
     def __init__(
-        self, solver: FollowerSolver[Any], seed_index: Tensor, x: Tensor, constants: Constants
+        self,
+        solver: FollowerSolver[Any],
+        seed_index: Tensor,
+        x: Tensor,
+        constants: FixedDerivatives,
     ) -> None:
         super().__init__(solver, seed_index, x)
         blocks = solver.task.structure.blocks
@@ -115,7 +119,7 @@ class Derivatives(AutogradConditions):
         return gradient[:, 0], values[:, 0, 1:]
 
     def linearized(
-        self, at: Iterate, diagonal: Tensor, give: Tensor
+        self, at: Iterate, diagonal: Tensor, dual_diagonal: Tensor
     ) -> tuple[Values, Tensor, Factor]:
         """One copy of the point moves the same variable of every block."""
         blocks, constants = self.blocks, self.constants
@@ -134,7 +138,7 @@ class Derivatives(AutogradConditions):
             constants.hessian = hessian[:1].clone()
         if constants.has_jacobian and constants.jacobians is None:
             constants.jacobians = jacobians[0][:1].clone(), jacobians[1][:1].clone()
-        factor = BlockFactor(blocks, Matrices(hessian, *jacobians), diagonal, give)
+        factor = BlockFactor(blocks, Matrices(hessian, *jacobians), diagonal, dual_diagonal)
         return here, gradient.detach()[:, 0].nan_to_num(0, 0, 0), factor
 
     def _jacobians(self, at: Iterate, columns: Tensor) -> tuple[Tensor, Tensor]:

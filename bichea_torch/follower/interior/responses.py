@@ -9,17 +9,18 @@ import torch
 from torch import Tensor
 
 from ...core.autograd import finite_derivative, recording
-from ...core.rows import indices
+from ...core.rows import all_false, indices
 from ...problem.evaluator import Refused
 from ...problem.scales import scale_of
-from ...solvers.interior.solver import PROXIMITY, InteriorPoint, Iterate
+from ...solvers.interior.conditions import Iterate
+from ...solvers.interior.solver import PROXIMITY, InteriorPoint
 from ...solvers.status import Status
 from ..base import FollowerSolver, Merit, Response, Solution, Start
 from .derivatives import AutogradConditions
 
 ELEMENTS = 2**22  # of the matrices and the copies that are held at once
 FLAT = 100 * PROXIMITY  # of f's scale: a curvature that counts as none
-LOOSE = 1e-5  # of F's scale: if it changes so much while f does not, ties matter
+TIE_RANGE = 1e-5  # of F's scale: if it changes so much while f does not, ties matter
 
 
 class Responses:
@@ -44,24 +45,22 @@ class Responses:
             found = replace(found, status=found.status.masked_fill(smoothed, Status.LIMIT))
         return Response.of(found, leader), gradient
 
-    def with_looseness(
-        self, seed_index: Tensor, x: Tensor, start: Start
-    ) -> tuple[Solution, Tensor]:
+    def with_ties(self, seed_index: Tensor, x: Tensor, start: Start) -> tuple[Solution, Tensor]:
         """Also whether ties that matter to the leader adjoin each solution."""
-        found, leader, _, play = self._searched(seed_index, x, start, lambda _, own: own[:, 0])
+        found, leader, _, tie_range = self._searched(seed_index, x, start, lambda _, own: own[:, 0])
         scale = scale_of(leader[:, 0], self.solver.memory.spreads.F[seed_index])
-        return found, found.finished & (play > LOOSE * scale)
+        return found, found.finished & (tie_range > TIE_RANGE * scale)
 
     def _searched(
         self, seed_index: Tensor, x: Tensor, start: Start, merit: Merit | None
     ) -> tuple[Solution, Tensor, Tensor, Tensor]:
-        """Solutions. With a merit, also the leader's values, the hypergradient, and F's play."""
+        """Solutions; with a merit also the leader's values, hypergradient and range over ties."""
         solver, model = self.solver, self.solver.model
-        y, gradient, play = start.y.clone(), torch.zeros_like(x), torch.zeros_like(x[:, 0])
+        y, gradient, tie_range = start.y.clone(), torch.zeros_like(x), torch.zeros_like(x[:, 0])
         status = torch.full_like(seed_index, Status.LIMIT)
         multipliers = y.new_full((len(y), model.follower.constraints), torch.nan)
         leader = y.new_full((len(y), 1 + model.leader.constraints), model.precision.huge)
-        gap = torch.zeros_like(play) if start.gap is None else start.gap
+        gap = torch.zeros_like(tie_range) if start.gap is None else start.gap
         for rows in self._parts(seed_index, status):
             with suppress(Refused):
                 method = InteriorPoint(conditions := self.conditions(seed_index[rows], x[rows]))
@@ -69,11 +68,16 @@ class Responses:
                 at = method.solve(y[rows], known, gap[rows], start.gap is not None)
                 if merit is not None:
                     own = self._adjoint(conditions, method, at, rows, merit)
-                    leader[rows], gradient[rows], play[rows] = own
+                    leader[rows], gradient[rows], tie_range[rows] = own
                 y[rows], status[rows] = method.on_bounds(at), method.status(at)
                 multipliers[rows] = at.multipliers.masked_fill(~at.finished[:, None], torch.nan)
         values = solver.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]
-        return solver.solution(y, values, status, multipliers, status < 0), leader, gradient, play
+        return (
+            solver.solution(y, values, status, multipliers, all_false(status)),
+            leader,
+            gradient,
+            tie_range,
+        )
 
     def _parts(self, seed_index: Tensor, status: Tensor) -> Iterator[Tensor]:
         """Rows that fit in memory. When a cap refuses some seeds, the others begin again."""
@@ -100,11 +104,11 @@ class Responses:
             total = merit(rows, values)
             by_x, by_y = (finite_derivative(total, own) for own in (x, y))
         by_y = by_y * method.free
-        undamped = replace(at, damping=0 * at.damping)
+        undamped = replace(at, damping=torch.zeros_like(at.damping))
         d, w = method.factored(undamped)[2].solve(
             by_y, torch.zeros_like(at.multipliers), adjoint=True
         )
         # Along ties f has no curvature, so that d points along them and is very long.
         work, reach = (by_y * d).sum(1).abs(), (d / method.length(at.y)).norm(dim=1)
-        play = torch.where(work < FLAT * at.scale * reach**2, work / reach, 0)
-        return values.detach(), by_x + conditions.pull_back(at, d, w), play
+        tie_range = torch.where(work < FLAT * at.scale * reach**2, work / reach, 0)
+        return values.detach(), by_x + conditions.pull_back(at, d, w), tie_range

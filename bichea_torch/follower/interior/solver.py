@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...core.rows import indices
+from ...core.rows import all_false, indices
 from ...core.streams import Streams
 from ...problem.reading.convexity import is_convex_program
 from ...problem.task import Task
 from ..base import Certificate, Effort, Evidence, Merit, Response, Solution, Start
 from ..newton.local import Term
 from ..newton.solver import NewtonFollower
-from .derivatives import Constants, Derivatives
+from .derivatives import FixedDerivatives, ProgramConditions
 from .responses import Responses
 
 
@@ -24,7 +24,7 @@ class InteriorFollower(NewtonFollower):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         model, structure = self.model, task.structure
-        blocks, constants = structure.blocks, Constants(model, structure)
+        blocks, constants = structure.blocks, FixedDerivatives(model, structure)
         assert blocks is not None
         copies = 1 if constants.has_hessian and constants.has_jacobian else blocks.size
         self.elements = copies * (model.width + structure.kinks.terms)
@@ -32,7 +32,7 @@ class InteriorFollower(NewtonFollower):
         self.elements += blocks.variables.numel() * (blocks.size + blocks.touching.shape[1])
         self.elements += blocks.linking.numel() * blocks.linking.shape[1]
         self.responses = Responses(
-            self, lambda seeds, x: Derivatives(self, seeds, x, constants), self.elements
+            self, lambda seeds, x: ProgramConditions(self, seeds, x, constants), self.elements
         )
 
     def bytes_for(self, rows: int) -> int:
@@ -77,7 +77,7 @@ class InteriorFollower(NewtonFollower):
         if len(paid := self.evaluator.affording(indices(proved), 1)):
             self.evaluator.count(level, paid, 1)
             if not is_convex_program(level, x[paid], found.y[paid]):
-                proved = every < 0
+                proved = all_false(every)
         chosen = self._settle(every, x, found[:, None])
         proof = Certificate(
             found, chosen, found.multipliers, torch.full_like(every, Evidence.PROVED)
@@ -100,7 +100,7 @@ class InteriorFollower(NewtonFollower):
         return found, gradient
 
     def _noting_ties(self, seed_index: Tensor, x: Tensor, start: Start) -> Solution:
-        found, loose = self.responses.with_looseness(seed_index, x, start)
+        found, loose = self.responses.with_ties(seed_index, x, start)
         self.mark("ties_matter", seed_index[loose])
         self._note_size(seed_index, found)
         return replace(found, flat=loose)

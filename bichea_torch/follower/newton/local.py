@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...core.autograd import derivative, finite_derivative
-from ...core.rows import indices
+from ...core.rows import all_false, indices
 from ...solvers.augmented_lagrangian import AugmentedLagrangian
-from ...solvers.newton_cg import Curvature, Region, newton_cg
+from ...solvers.newton_cg import BoxLimits, Curvature, newton_cg
 from ...solvers.status import Status, status_of
 from ..base import FollowerSolver, Memory, Solution
 
@@ -29,10 +29,10 @@ class NewtonMemory(Memory):
     size: Tensor  # [S]: max(1, |f|) at the last audit
 
 
-class LocalSearch:
+class NewtonSearch:
     def __init__(self, solver: FollowerSolver[NewtonMemory]) -> None:
         self.solver, self.level = solver, solver.model.follower
-        self.region = Region.of(
+        self.region = BoxLimits.of(
             solver.box.low, solver.box.high, solver.precision, solver.evaluator.heed_deadline
         )
 
@@ -106,7 +106,7 @@ class LocalSearch:
             multipliers = lagrangian.multipliers.masked_fill(~sound[:, None], torch.nan)
         else:
             multipliers = lagrangian.multipliers
-        return solver.solution(y, values, status_of(finished), multipliers, seed_index < 0)
+        return solver.solution(y, values, status_of(finished), multipliers, all_false(seed_index))
 
     def _descend(
         self,

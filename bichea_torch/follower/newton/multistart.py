@@ -17,7 +17,7 @@ SCOUTS = 256
 CHECKED_COORDINATES = 2**19  # the same for the final check, if that makes more points
 
 
-class Findings(NamedTuple):
+class NewtonFindings(NamedTuple):
     best: Solution  # [B]
     fresh: Solution  # [B, starts]
     tied: Tensor  # an equally good solution lies elsewhere
@@ -32,7 +32,7 @@ def multistart(
     starts: int,
     streams: Streams,
     final: bool = False,
-) -> Findings:
+) -> NewtonFindings:
     """Of the fresh starts' ends, an audit scans the best, and the `final` check scans all."""
     box, size = blind.box, blind.solver.model.box.size
     y = box.sample(streams.at("starts").latin(starts, box.size))
@@ -70,4 +70,4 @@ def multistart(
         top = blind.better(seeds, more.take(best(more.violation, more.f)), found.rows(rows))
         found = found.put(rows, top)
         confirmed = confirmed.index_copy(0, rows, blind.confirms(seeds, more, top))
-    return Findings(found, fresh, tied, confirmed)
+    return NewtonFindings(found, fresh, tied, confirmed)

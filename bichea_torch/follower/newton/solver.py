@@ -23,7 +23,7 @@ from ..base import (
 )
 from ..blind import BlindSearch
 from ..stance import choose
-from .local import LocalSearch, NewtonMemory, Term
+from .local import NewtonMemory, NewtonSearch, Term
 from .multistart import multistart
 
 AUDIT_STARTS, MOST_AUDIT_STARTS, CERTIFICATE_STARTS = 2, 4, 3
@@ -35,7 +35,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.local = LocalSearch(self)
+        self.local = NewtonSearch(self)
         self.blind = BlindSearch(self, self.descend)
 
     def blank_memory(self, common: Memory) -> NewtonMemory:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.ranking import best
-from ...core.rows import indices, take
+from ...core.rows import all_false, indices, take
 from ...core.streams import Streams
 from ..base import FULL, Evidence, Solution
 from ..blind import BlindSearch
@@ -71,7 +71,7 @@ def _rounds(
     streams: Streams,
 ) -> tuple[Solution, Tensor]:
     """Global searches, and starts mixed from all minima: the best, and whether it is confirmed."""
-    top, confirmed = _best(minima), seed_index < 0
+    top, confirmed = _best(minima), all_false(seed_index)
     rows, ends = torch.arange(len(x), device=x.device), minima[:, :0]
     searches, starts = max(2, round(BLIND_SEARCHES * effort)), max(4, round(MIXED_STARTS * effort))
     points = SCAN_POINTS_PER_VARIABLE * local.box.size

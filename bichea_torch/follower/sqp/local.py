@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.ranking import best, precedes
-from ...core.rows import indices
+from ...core.rows import all_false, indices
 from ...solvers.lattice import Lattice
 from ...solvers.nonsmooth import cma_search, has_kink
 from ...solvers.program import Domain, Function, Program, Race, embed, movable
@@ -19,7 +19,7 @@ UNCONSTRAINED_ITERATIONS = 6
 # The integer neighbours that one move looks at; fewer where each needs a continuous search.
 NEIGHBOURS, MIXED_NEIGHBOURS = 400, 27
 LATTICE_MOVES = 200
-# CMA-ES is dear, so one kink at a passing x does not commit a seed to it.
+# CMA-ES is costly, so one kink at a passing x does not commit a seed to it.
 LASTING_KINKS = 2
 # Of several searches at one x, one stops whose steps gain less than this share of its deficit.
 TRAILING = 0.01
@@ -159,7 +159,7 @@ class LocalSearch:
         worst = torch.full_like(y[:, 0], self.solver.precision.huge)
         status = torch.full_like(worst, Status.NONFINITE, dtype=torch.int64)
         multipliers = y.new_zeros(len(y), self.solver.model.follower.constraints)
-        return Solution(y, worst, worst, status, multipliers, worst < 0)
+        return Solution(y, worst, worst, status, multipliers, all_false(worst))
 
     def unconstrained(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """Where f leads from y [B, ny] without constraints: across any gap in the feasible set."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.ranking import best, precedes
-from ...core.rows import Rows, indices, select, take
+from ...core.rows import Rows, all_false, indices, select, take
 from ...core.streams import Streams
 from ...follower.base import FollowerSolver, Start
 from ...problem.model import Model
@@ -65,7 +65,7 @@ class BayesianSearch(Stage[BayesianState]):
         x, y = (x, y) if starts is None else (starts.x, starts.y)
         self.reduced.follower.prepare(Spreads.of_trials(self.model, len(every)))
         tried = self.reduced.evaluate(every, x, Start(y))
-        return BayesianState(tried, torch.full_like(x[:, 0], FIRST_LENGTH), every < 0)
+        return BayesianState(tried, torch.full_like(x[:, 0], FIRST_LENGTH), all_false(every))
 
     def step(self, state: BayesianState, index: int) -> tuple[BayesianState, Log]:
         rows, box = indices(~state.settled & ~self.evaluator.refused), self.box

@@ -15,7 +15,7 @@ from .operators.intermarriage import Children, marry_as_printed, marry_as_progra
 from .operators.members import Members, Scores
 from .operators.survival import survivors_as_printed, survivors_as_programmed
 from .operators.tournament import tournament
-from .operators.walk import DEAR_LOOK_ENDS, LOOK_ENDS, Judge, Walker, walker
+from .operators.walk import COSTLY_LOOK_ENDS, LOOK_ENDS, Judge, Walker, walker
 from .scoring import Scorer
 from .settings import Bichea
 
@@ -75,7 +75,7 @@ class Generation:
         self.on_cpu = model.device.type == "cpu"
         self.as_printed = settings.rules == "paper"
         self.scorer = Scorer(evaluator, settings.equality_tolerance, self.as_printed)
-        looks = DEAR_LOOK_ENDS if self.scorer.is_dear(steps=1) else LOOK_ENDS
+        looks = COSTLY_LOOK_ENDS if self.scorer.is_costly(steps=1) else LOOK_ENDS
         self.looks = looks if drop_finished else ()
         self.owners = clone_owners(settings.population, settings.beta, model.device)
         self.clones = len(self.owners)

@@ -5,14 +5,14 @@ from torch import Tensor
 
 from ...core.fusing import clamped, finite_or, is_broken, is_positive, positive_part
 from ...core.ranking import rounded
-from ...core.rows import columns, indices
+from ...core.rows import all_false, columns, indices
 from ...problem.evaluator import Evaluator
 from ...problem.functions import as_columns
 from ...problem.level import EQUALITY, LevelModel
 from .operators.members import Members, Scores, accepts
 from .operators.walk import Judge, Judgement
 
-DEAR_COORDINATES = 16
+COSTLY_COORDINATES = 16
 
 
 class Scorer:
@@ -32,9 +32,9 @@ class Scorer:
         self.equality_tolerance = equality_tolerance
         self.tracks_constraints = tracks_constraints
 
-    def is_dear(self, steps: int) -> bool:
+    def is_costly(self, steps: int) -> bool:
         """Whether so many steps of a walk cost more than the work of avoiding them."""
-        return steps * self.box.size >= DEAR_COORDINATES or not self.model.vectorized
+        return steps * self.box.size >= COSTLY_COORDINATES or not self.model.vectorized
 
     def score(
         self, seed_index: Tensor, points: Tensor, known: tuple[LevelModel, Tensor] | None = None
@@ -111,7 +111,7 @@ class Scorer:
 
         def judge_lazily(points: Tensor, parent: Scores, seed_index: Tensor) -> Judgement[Scores]:
             (steps, walks), nx = points.shape[:2], self.model.nx
-            if not self.is_dear(steps):
+            if not self.is_costly(steps):
                 return judge(points, parent, seed_index)
             level = self.model.leader if F_first else self.model.follower
             inside = clamped(self.box.snap(points.flatten(0, 1)), self.box.low, self.box.high)
@@ -123,7 +123,7 @@ class Scorer:
             among = indices(hopeful)
             if not len(among):  # a user's function may not take an empty batch
                 nothing = parent.rows(among).map(lambda own: own.expand(steps, *own.shape))
-                return Judgement(nothing.F < 0, nothing, among)
+                return Judgement(all_false(nothing.F), nothing, among)
             known = level, columns(main, among).flatten()
             scores = self.score(seed_index[among], columns(points, among).flatten(0, 1), known)
             scores = scores.unflatten(steps, len(among))

@@ -157,7 +157,7 @@ class SectorSearch(Stage[SectorState]):
         point, count = self._stated(population), len(self.schedule)
         members = self.generation.scorer.members(self.task.seed_index, point)
         begun = point.new_tensor([self.first <= border < step for border in self.borders[:-1]]) > 0
-        reached, stalls = begun.repeat(len(point), 1), 0 * self.task.seed_index
+        reached, stalls = begun.repeat(len(point), 1), torch.zeros_like(self.task.seed_index)
         return SectorState(members[:, count:], members[:, :count], reached, stalls)
 
     def next_step(self, state: SectorState, index: int) -> int:
@@ -213,7 +213,7 @@ class SectorSearch(Stage[SectorState]):
         members, (by_F, _) = state.members, self._ranking(index)
         if index and (before := self._ranking(index - 1))[0] != by_F:
             members = members.sorted(by_F, before[1])
-        return replace(state, members=members, stalls=0 * state.stalls)
+        return replace(state, members=members, stalls=torch.zeros_like(state.stalls))
 
     def _ranking(self, index: int) -> tuple[bool | Tensor, Tensor]:
         moment = self._moment(index)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.ranking import order
-from ...core.rows import Rows, indices, select, take
+from ...core.rows import Rows, all_false, indices, select, take
 from ...core.streams import Streams
 from ...follower.base import FollowerSolver, Response, Start
 from ...problem.model import Model
@@ -80,7 +80,7 @@ class BleaqSearch(Stage[BleaqState]):
         marks = elite.F[:, None].repeat(1, 2)
         archive = _archived(blank, members, trusted)
         return BleaqState(
-            members, trusted, elite, archive, _variance(members, trusted), marks, every < 0
+            members, trusted, elite, archive, _variance(members, trusted), marks, all_false(every)
         )
 
     def step(self, state: BleaqState, index: int) -> tuple[BleaqState, Log]:
@@ -137,7 +137,7 @@ class BleaqSearch(Stage[BleaqState]):
         )
         status = torch.full_like(values[:, 0], Status.CONVERGED, dtype=torch.int64)
         found = follower.solution(
-            y.flatten(0, 1), values, status, values[:, 1:] * torch.nan, status < 0
+            y.flatten(0, 1), values, status, values[:, 1:] * torch.nan, all_false(status)
         )
         response = Response.of(found, self.evaluator.leader(seed_index, x, y).flatten(0, 1))
         return self.reduced.candidate(x.flatten(0, 1), response).unflatten(*x.shape[:2])
@@ -199,7 +199,7 @@ class BleaqSearch(Stage[BleaqState]):
 
         unit, every = torch.ones_like(box.low), torch.arange(len(low), device=low.device)
         program = Program(
-            function, Domain(0 * unit, unit, unit > 0), equality.expand(len(low), -1),
+            function, Domain(torch.zeros_like(unit), unit, unit > 0), equality.expand(len(low), -1),
             self.reduced.spread(seed_index).clamp_max(1), self.model.precision, inexact=True,
         )  # fmt: skip
         shares = minimize(

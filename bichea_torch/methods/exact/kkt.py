@@ -51,8 +51,8 @@ class Kkt:
             sparse.csr_array((signs, (np.arange(count), bounded)), (count, size)),
         )
         self.rows = Quadratics.stack([given.normalized(), limits])  # one for each multiplier
-        pull = sparse.hstack([sparse.csr_array((n - nx, n)), self.rows.linear[:, nx:n].T])
-        stationarity = Quadratics.of(self.gradient.constant, self.gradient.linear - pull)
+        weighted_rows = sparse.hstack([sparse.csr_array((n - nx, n)), self.rows.linear[:, nx:n].T])
+        stationarity = Quadratics.of(self.gradient.constant, self.gradient.linear - weighted_rows)
         self._stationarity, self._of_bounds = stationarity, limits.linear[:, nx:n]
 
         equality = np.pad(np.array(model.follower.equality.tolist(), dtype=bool), (0, count))

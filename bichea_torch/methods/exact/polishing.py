@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...core.quadratics import Array, Quadratics
-from ...solvers.highs import Highs, Matrix, Program
+from ...solvers.highs import Highs, HighsProgram, Matrix
 from ...solvers.scip import Disjunctive
 from ...solvers.status import Status
 from .kkt import is_convex
@@ -48,13 +48,13 @@ def has_ray(program: Disjunctive, point: Array, highs: Highs) -> bool:
     piece, whole, objective = _piece(program, point), point.round(), program.objective
     start = highs.solve(
         piece._replace(
-            cost=0 * piece.cost,
+            cost=np.zeros_like(piece.cost),
             low=np.where(program.integer, whole, piece.low),
             high=np.where(program.integer, whole, piece.high),
         )
     )
     directions = piece._replace(
-        row_low=0 * piece.row_low,
+        row_low=np.zeros_like(piece.row_low),
         row_high=np.where(np.isinf(piece.row_high), np.inf, 0),
         low=-1.0 * np.isinf(piece.low),
         high=1.0 * np.isinf(piece.high),
@@ -68,7 +68,7 @@ def has_ray(program: Disjunctive, point: Array, highs: Highs) -> bool:
     return bool(terms.sum() < -LEAST_FALL * abs(terms).sum())
 
 
-def _piece(program: Disjunctive, point: Array) -> Program:
+def _piece(program: Disjunctive, point: Array) -> HighsProgram:
     """With all functions linearized at the point, and the integers free."""
     tight = program.slacks.normalized()(point) <= point[program.partners]
     rows = Quadratics.stack([program.equalities, program.slacks, program.inequalities])
@@ -81,4 +81,4 @@ def _piece(program: Disjunctive, point: Array) -> Program:
     limit = -rows.constant if rows.is_affine else jacobian @ point - rows(point)
     cost, none = program.objective.jacobian(point).toarray()[0], np.zeros(len(point), dtype=bool)
     row_high = np.where(equal, limit, np.inf)
-    return Program(cost, Matrix(jacobian), limit, row_high, program.low, high, none)
+    return HighsProgram(cost, Matrix(jacobian), limit, row_high, program.low, high, none)

@@ -39,7 +39,7 @@ class ExactSearch(Stage[Proof]):
         reduced, given = self.prover.reduced, self.task.given_starts()
         reduced.follower.prepare()
         x, y = (
-            box.clip(0 * box.low).expand(len(given), 1, -1)
+            box.clip(torch.zeros_like(box.low)).expand(len(given), 1, -1)
             for box in (reduced.box, reduced.follower.box)
         )
         x = torch.cat([x if starts is None else starts.x, given], 1)
@@ -54,7 +54,7 @@ class ExactSearch(Stage[Proof]):
         return self.steps if self.prover.is_over(state) or self.evaluator.has_refused else index
 
     def answer(self, state: Proof) -> Answer:
-        best = state.best.rows(0 * self.task.seed_index)
+        best = state.best.rows(torch.zeros_like(self.task.seed_index))
         return Answer.of(best, torch.full_like(best.feasible, self.prover.is_over(state)))
 
     def bounded(self, state: Proof, answer: Answer) -> tuple[Answer, Bound]:

@@ -19,7 +19,7 @@ from .generation import generation
 from .population import admit, fresh_points, with_member
 from .restart import Restart
 from .starts import Descents
-from .stopping import Evidence, Phase, Tally, advanced
+from .stopping import EpochReport, Phase, Tally, advanced
 from .tuning import Tuning
 
 
@@ -284,7 +284,7 @@ class MemeticSearch:
         if tuning.confirmations:
             agreed_F = torch.where(witnesses >= tuning.confirmations, top.F, agreed_F)
         set_back = gains(reduced, seed_index, record, top, SAME_BASIN) & record.feasible
-        seen = Evidence(
+        seen = EpochReport(
             feasible=top.feasible,
             gained=self._gains(seed_index, top, record),
             leapt=leaps(reduced, seed_index, top, rival),

@@ -49,7 +49,7 @@ class Tally(Rows):
 
 
 @dataclass(frozen=True)
-class Evidence(Rows):
+class EpochReport(Rows):
     """What an epoch has shown of the best point, after its audit: [B]."""
 
     feasible: Tensor
@@ -66,7 +66,7 @@ class Evidence(Rows):
     may_restart: Tensor  # a restart is under way, or more are allowed
 
 
-def advanced(tally: Tally, seen: Evidence, tuning: Tuning) -> Tally:
+def advanced(tally: Tally, seen: EpochReport, tuning: Tuning) -> Tally:
     """The tally after an epoch."""
     restarting = tally.phase == Phase.RESTARTING
     arrivals = tally.arrivals * ~(seen.leapt | seen.set_back) + seen.arrived
@@ -83,7 +83,7 @@ def advanced(tally: Tally, seen: Evidence, tuning: Tuning) -> Tally:
     return Tally(phase.masked_fill(stops, Phase.SETTLED), tally.epoch + 1, arrivals, stalls)
 
 
-def _after_round(tally: Tally, arrivals: Tensor, seen: Evidence, tuning: Tuning) -> Tensor:
+def _after_round(tally: Tally, arrivals: Tensor, seen: EpochReport, tuning: Tuning) -> Tensor:
     rare = (2 * seen.arrived < seen.tried) & seen.may_restart & ~seen.costly
     enough = torch.where(rare, tuning.many_arrivals, tuning.confirmations or 0)
     in_doubt = ((arrivals < enough) | ~seen.feasible) & (tally.epoch + 1 < tuning.eager_rounds)
@@ -93,7 +93,7 @@ def _after_round(tally: Tally, arrivals: Tensor, seen: Evidence, tuning: Tuning)
     return phase.masked_fill(again & (tally.epoch + 1 < tuning.rounds), Phase.EXPLORING)
 
 
-def _is_known(stalls: Tensor, seen: Evidence, tuning: Tuning) -> Tensor:
+def _is_known(stalls: Tensor, seen: EpochReport, tuning: Tuning) -> Tensor:
     patience = torch.where(seen.feasible, tuning.patience, tuning.infeasible_patience)
     at_rest = (seen.exhausted & seen.feasible & (stalls > 0)) | (stalls >= patience)
     # Gains that audits take back again, as on a very flat follower, would go on for ever.

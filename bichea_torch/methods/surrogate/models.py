@@ -16,7 +16,7 @@ EXACT = 1e-5  # of the change that a model foretells: a smaller error leaves it 
 
 
 @dataclass(frozen=True)
-class Quadratics(Rows):
+class QuadraticModels(Rows):
     """[B] models of k functions of n variables."""
 
     centre: Tensor
@@ -26,9 +26,11 @@ class Quadratics(Rows):
     coupled: Tensor  # [B, n, n]: the pairs of variables that have not been seen to act apart
 
     @staticmethod
-    def blank(z: Tensor, functions: int) -> "Quadratics":
+    def blank(z: Tensor, functions: int) -> "QuadraticModels":
         hessians = z.new_zeros(len(z), functions, z.shape[1], z.shape[1])
-        return Quadratics(z, hessians[..., 0, 0], hessians[..., 0], hessians, hessians[:, 0] == 0)
+        return QuadraticModels(
+            z, hessians[..., 0, 0], hessians[..., 0], hessians, hessians[:, 0] == 0
+        )
 
     def __call__(self, z: Tensor) -> Tensor:
         """[B, P, k] at points [B, P, n]."""
@@ -36,7 +38,7 @@ class Quadratics(Rows):
         slopes = self.jacobian[:, :, None] + step @ self.hessians / 2
         return self.values[:, None] + (slopes * step).sum(3).mT
 
-    def moved(self, z: Tensor, values: Tensor) -> tuple["Quadratics", Tensor]:
+    def moved(self, z: Tensor, values: Tensor) -> tuple["QuadraticModels", Tensor]:
         """The same models about z, where the values are known; and which foretold those."""
         step = z - self.centre
         bent = (self.hessians @ step[:, None, :, None])[..., 0]
@@ -48,13 +50,13 @@ class Quadratics(Rows):
 
 
 def measured(
-    model: Quadratics,
+    model: QuadraticModels,
     evaluate: Evaluate,
     box: Box,
     spacing: Tensor,  # [B, n]; 0 for a variable that is left out
     bends: Tensor,  # [n, n]: the second derivatives that matter
     huge: float,
-) -> Quadratics:
+) -> QuadraticModels:
     """By differences about the model's centre. Where a point fails, the other side serves."""
     z, n = model.centre, box.size
     h = torch.where(box.integer, spacing.round().clamp_min(1), spacing.minimum(box.width / 4))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...core.rows import Rows, indices
+from ...core.rows import Rows, all_false, indices
 from ...core.streams import Streams
 from ...follower.base import Effort, Start
 from ...problem.box import Box
 from ..reduced import Candidate, ReducedProblem, Standing
-from .models import Evaluate, Quadratics, measured
+from .models import Evaluate, QuadraticModels, measured
 from .subproblem import best_in_region
 
 # Shares of each variable's extent. A wide stencil sees the trend of a rugged leader.
@@ -18,15 +18,15 @@ FIRST_RADIUS, FIRST_SPACING = 0.3, 0.1
 WHOLE_STEP_RADIUS = 0.2  # above it, an integer may move by 1 however narrow its range
 ROUGHEST = 0.1  # a Newton step of the follower's so short may be its last
 PENALTY = 10  # times F's spread, for a violation of a constraint's typical size
-FRUGAL = Effort(iterations=30, fallback=False)
+SPARING = Effort(iterations=30, fallback=False)
 
 
 @dataclass(frozen=True)
 class Region(Rows):
     centre: Candidate
     values: Tensor  # the follower's, there
-    leader: Quadratics
-    follower: Quadratics
+    leader: QuadraticModels
+    follower: QuadraticModels
     stale: Tensor  # [B, 2]: which of those two must be measured
     fresh: Tensor  # both were measured here, on the finest stencil
     radius: Tensor
@@ -52,14 +52,18 @@ class TrustRegion:
         )
         start, effort = (
             Start(self.reduced.follower.box.clip(y)[:, None]),
-            replace(FRUGAL, accuracy=by_seed),
+            replace(SPARING, accuracy=by_seed),
         )
         return self.reduced.evaluate(seed_index, self.box.clip(x)[:, None], start, effort)[:, 0]
 
     def begin(self, seed_index: Tensor, centre: Candidate, accuracy: Tensor) -> Region:
-        z, no, one = torch.cat([centre.x, centre.y], 1), seed_index < 0, torch.ones_like(centre.F)
+        z, no, one = (
+            torch.cat([centre.x, centre.y], 1),
+            all_false(seed_index),
+            torch.ones_like(centre.F),
+        )
         levels = self.model.leader, self.model.follower
-        leader, follower = (Quadratics.blank(z, 1 + own.constraints) for own in levels)
+        leader, follower = (QuadraticModels.blank(z, 1 + own.constraints) for own in levels)
         return Region(
             centre, self._values(seed_index, centre), leader, follower,
             torch.stack([~no, ~no], 1), no, FIRST_RADIUS * one, FIRST_SPACING * one, accuracy,
@@ -129,9 +133,11 @@ class TrustRegion:
         return replace(at, stale=torch.ones_like(at.stale), spacing=spacing, ended=ended)
 
     def _sharpened(self, seed_index: Tensor, at: Region) -> Region:
-        exact = self.respond(seed_index, at.centre.x, at.centre.y, 0 * at.accuracy)
+        exact = self.respond(seed_index, at.centre.x, at.centre.y, torch.zeros_like(at.accuracy))
         exact = at.centre.where(self.evaluator.refused[seed_index], exact)
-        return replace(self._centred(seed_index, at, exact, True), accuracy=0 * at.accuracy)
+        return replace(
+            self._centred(seed_index, at, exact, True), accuracy=torch.zeros_like(at.accuracy)
+        )
 
     def _centred(
         self, seed_index: Tensor, at: Region, centre: Candidate, close: bool = False

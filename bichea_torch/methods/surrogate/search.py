@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.rows import Rows, indices, select, take
+from ...core.rows import Rows, all_false, indices, select, take
 from ...core.streams import Streams
 from ...follower.base import APART, FollowerSolver, Solution, Start
 from ...follower.blind import BlindSearch
@@ -19,7 +19,7 @@ from ...solvers.scans import scans
 from ..memetic.basins import SAME_BASIN
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage, progress
-from .region import FRUGAL, ROUGHEST, Region, TrustRegion
+from .region import ROUGHEST, SPARING, Region, TrustRegion
 from .settings import Surrogate
 
 ARRIVALS = 3  # at the best optimum, which end the search
@@ -106,7 +106,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         region, zero = self._begun(every, x, y), torch.zeros_like(every)
         visited = x[:, None].repeat(1, 2 * self.starts, 1)
         return SurrogateState(
-            region, region.centre, region.centre, visited, zero, zero, zero, zero, every < 0
+            region, region.centre, region.centre, visited, zero, zero, zero, zero, all_false(every)
         )
 
     def _begun(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Region:
@@ -142,7 +142,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         reduced, end = self.reduced, at.lead
         is_new = (at.descents == 0) | reduced.improves(seed_index, end, at.best)
         affords = self.task.left(seed_index) > self.check_cost + 12 * self.response_cost
-        refuted = seed_index < 0
+        refuted = all_false(seed_index)
         if len(rows := indices(is_new & end.answered & affords)):
             own = seed_index[rows], end.rows(rows)
             audited = self._audited(*own, streams.at("audit").rows(rows))
@@ -150,9 +150,16 @@ class SurrogateSearch(Stage[SurrogateState]):
             refuted[rows] = jumped & reduced.differs(own[0], audited, own[1])
             end = end.put(rows, audited)
         refuted &= at.refutations < MOST_REFUTATIONS
-        at = replace(at, lead=end, refutations=(at.refutations + 1) * refuted, steps=0 * at.steps)
+        at = replace(
+            at,
+            lead=end,
+            refutations=(at.refutations + 1) * refuted,
+            steps=torch.zeros_like(at.steps),
+        )
         if len(rows := indices(refuted)):
-            region = self.regions.begin(seed_index[rows], end.rows(rows), 0 * end.F[rows])
+            region = self.regions.begin(
+                seed_index[rows], end.rows(rows), torch.zeros_like(end.F[rows])
+            )
             at = replace(at, region=at.region.put(rows, region))
         if len(rows := indices(~refuted)):
             at = at.put(rows, self._next(seed_index[rows], at.rows(rows), streams.rows(rows)))
@@ -166,7 +173,7 @@ class SurrogateSearch(Stage[SurrogateState]):
             return at
 
         def descend(seeds: Tensor, x: Tensor, y: Tensor, _: object) -> Solution:
-            return follower.respond(seeds, x, Start(y), replace(FRUGAL, rivals=False)).solution
+            return follower.respond(seeds, x, Start(y), replace(SPARING, rivals=False)).solution
 
         seed_index, own, points = seed_index[rows], at.rows(rows), SCAN_POINTS * self.model.ny
         found = BlindSearch(follower, descend).scanned(
@@ -176,7 +183,7 @@ class SurrogateSearch(Stage[SurrogateState]):
         if not len(moved):
             return at
         exact = self.regions.respond(
-            seed_index[moved], own.x[moved], found.y[moved], 0 * found.f[moved]
+            seed_index[moved], own.x[moved], found.y[moved], torch.zeros_like(found.f[moved])
         )
         return at.put(
             rows[moved], own.rows(moved).where(self.evaluator.refused[seed_index[moved]], exact)

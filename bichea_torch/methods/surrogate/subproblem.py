@@ -21,7 +21,7 @@ from ..local.sqp.pieces import cross_pieces
 from ..local.sqp.relaxation import relaxed
 from ..memetic.population import evaluate_near
 from ..reduced import Candidate, ReducedProblem
-from .models import Quadratics
+from .models import QuadraticModels
 
 STARTS, ITERATIONS = 3, 5  # descents beside the one from the centre, and the steps of each
 DOUBTFUL = 3
@@ -31,7 +31,12 @@ class _Models(Evaluator):
     """Each seed has its own models, and its own region in place of the unit box."""
 
     def __init__(
-        self, true: Evaluator, leader: Quadratics, follower: Quadratics, low: Tensor, high: Tensor
+        self,
+        true: Evaluator,
+        leader: QuadraticModels,
+        follower: QuadraticModels,
+        low: Tensor,
+        high: Tensor,
     ) -> None:
         model, levels = true.model, (copy(true.model.leader), copy(true.model.follower))
         continuous = model.follower.box.bounds._replace(integer=np.zeros(model.ny, dtype=bool))
@@ -63,8 +68,8 @@ class _Models(Evaluator):
 def best_in_region(
     true: ReducedProblem,
     seed_index: Tensor,
-    leader: Quadratics,
-    follower: Quadratics,
+    leader: QuadraticModels,
+    follower: QuadraticModels,
     reach: Tensor,  # [B, nx]
     streams: Streams,
 ) -> tuple[Candidate, Candidate]:
@@ -95,8 +100,8 @@ def _roundings(box: Box, x: Tensor) -> Tensor:
 def _solved(
     true: ReducedProblem,
     seed_index: Tensor,
-    leader: Quadratics,
-    follower: Quadratics,
+    leader: QuadraticModels,
+    follower: QuadraticModels,
     low: Tensor,
     high: Tensor,
     streams: Streams,

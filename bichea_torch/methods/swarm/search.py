@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.rows import Rows
+from ...core.rows import Rows, all_false
 from ...follower.base import APART, FollowerSolver, Start
 from ...problem.model import Model
 from ...problem.structure import Structure
@@ -56,7 +56,7 @@ class SwarmSearch(Stage[SwarmState]):
         self.reduced.follower.prepare()
         particles = Particles.at(x, self.box, self.streams.at("velocity"))
         particles, found, _ = self._scored(particles, 0)
-        return SwarmState(particles, found, self.task.seed_index < 0)
+        return SwarmState(particles, found, all_false(self.task.seed_index))
 
     def step(self, state: SwarmState, index: int) -> tuple[SwarmState, Log]:
         moved = state.particles.moved(self.box, index + 1, self.steps, self.streams.at(index))

@@ -50,7 +50,7 @@ UNKNOWN = Shape(False, False)
 def is_convex_program(level: LevelModel, x: Tensor, y: Tensor) -> bool:
     """Whether the level's problem is convex at each x [P, nx]. No value may leave torch."""
     x, y = level.stated_points(x, y.clone())
-    trace = _Trace(y, bool((level.box.lowest >= 0).all()))
+    trace = _CurvatureTrace(y, bool((level.box.lowest >= 0).all()))
     with torch.no_grad(), trace:
         objective, *constraints = level.blocks(x.clone(), y)
     if not trace.shape(objective).convex:
@@ -65,7 +65,7 @@ def is_convex_program(level: LevelModel, x: Tensor, y: Tensor) -> bool:
     )
 
 
-class _Trace(TorchDispatchMode):
+class _CurvatureTrace(TorchDispatchMode):
     """As for degrees, a shape belongs to a tensor's storage."""
 
     def __init__(self, y: Tensor, positive: bool) -> None:

@@ -100,13 +100,13 @@ def _traced(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> 
             return super().__torch_function__(*arguments, **options)
 
     x, y = x.clone().as_subclass(Watched), y.clone().as_subclass(Watched)
-    trace = _Trace(x, y)
+    trace = _DegreeTrace(x, y)
     with torch.no_grad(), _Exits(trace), trace:
         values = function(x, y)
     return trace.of(values), "another thread" if len(threads) > 1 else trace.exit
 
 
-class _Trace(TorchDispatchMode):
+class _DegreeTrace(TorchDispatchMode):
     """Degrees belong to a tensor's storage, so that a write through one view reaches them all."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
@@ -174,7 +174,7 @@ class _Trace(TorchDispatchMode):
 class _Exits(TorchFunctionMode):
     """Notices values that leave torch, as by `.numpy()`, which no operation shows."""
 
-    def __init__(self, trace: _Trace) -> None:
+    def __init__(self, trace: _DegreeTrace) -> None:
         super().__init__()
         self.trace = trace
 

@@ -255,7 +255,9 @@ class _Reader:
         curved, n = [at for at, degree in enumerate(degrees) if degree > 1], trial.shape[1]
         if n > MOST_VARIABLES or n * (len(degrees) + n * len(curved)) > MOST_COEFFICIENTS:
             raise Obstacle("the problem is too large for the exact method")
-        origin = torch.cat([origin_of(model.leader), origin_of(model.follower), 0 * multipliers[0]])
+        origin = torch.cat(
+            [origin_of(model.leader), origin_of(model.follower), torch.zeros_like(multipliers[0])]
+        )
 
         about = self._expanded(level, None, origin[None], curved)
         self._check(level, about, trial - origin, curved)

@@ -20,26 +20,28 @@ class Matrices(NamedTuple):
 
 
 class BlockFactor:
-    """Solves (H + diagonal)·d - Jᵀw = u and J·d + give·w = v.
+    """Solves (H + diagonal)·d - Jᵀw = u and J·d + dual_diagonal·w = v.
 
     Curvature that is negative counts as positive, so that d leads downhill.
     """
 
-    def __init__(self, blocks: Blocks, matrices: Matrices, diagonal: Tensor, give: Tensor) -> None:
-        self.blocks, self.matrices, self.m = blocks, matrices, give.shape[1]
-        give = pad(give, (0, 1), value=1)
+    def __init__(
+        self, blocks: Blocks, matrices: Matrices, diagonal: Tensor, dual_diagonal: Tensor
+    ) -> None:
+        self.blocks, self.matrices, self.m = blocks, matrices, dual_diagonal.shape[1]
+        dual_diagonal = pad(dual_diagonal, (0, 1), value=1)
         matrix = matrices.hessian.expand(len(diagonal), -1, -1, -1).clone()
-        self.stiffness = 1 / give[:, blocks.local, None]
+        self.local_weights = 1 / dual_diagonal[:, blocks.local, None]
         if blocks.local.numel():
-            matrix += matrices.local.mT @ (self.stiffness * matrices.local)
+            matrix += matrices.local.mT @ (self.local_weights * matrices.local)
         matrix.diagonal(0, 2, 3).add_(pad(diagonal, (0, 1), value=1)[:, blocks.variables])
         self.factor = _cholesky(matrix)
         if blocks.linking.numel():
             self.reduced = solve_triangular(self.factor, matrices.linking, upper=False)
             schur = self._summed(self.reduced.mT @ self.reduced)
             # A little more keeps redundant equalities from making it singular.
-            schur.diagonal(0, 2, 3).mul_(1 + 64 * torch.finfo(give.dtype).eps)
-            schur.diagonal(0, 2, 3).add_(give[:, blocks.linking])
+            schur.diagonal(0, 2, 3).mul_(1 + 64 * torch.finfo(dual_diagonal.dtype).eps)
+            schur.diagonal(0, 2, 3).add_(dual_diagonal[:, blocks.linking])
             self.schur = _cholesky(schur)
 
     def _summed(self, parts: Tensor) -> Tensor:
@@ -60,7 +62,7 @@ class BlockFactor:
         blocks, local, v = self.blocks, self.matrices.local, pad(v, (0, 1))
         target, w = blocks.split(u)[..., None], torch.zeros_like(v)
         if blocks.local.numel():
-            target = target + local.mT @ (self.stiffness * v[:, blocks.local, None])
+            target = target + local.mT @ (self.local_weights * v[:, blocks.local, None])
         half = solve_triangular(self.factor, target, upper=False)
         if blocks.linking.numel():
             rest = v[:, blocks.linking] - self._summed((self.reduced.mT @ half)[..., 0])
@@ -70,7 +72,9 @@ class BlockFactor:
             half = half + self.reduced @ own[..., None]
         d = solve_triangular(self.factor.mT, half, upper=True)
         if blocks.local.numel():
-            w[:, blocks.local] = (self.stiffness * (v[:, blocks.local, None] - local @ d))[..., 0]
+            w[:, blocks.local] = (self.local_weights * (v[:, blocks.local, None] - local @ d))[
+                ..., 0
+            ]
         return blocks.joined(d), w[:, : self.m]
 
 
@@ -91,12 +95,14 @@ def _cholesky(matrix: Tensor) -> Tensor:
 class GameFactor:
     """As `BlockFactor`, but a constraint's multiplier pushes only on its own player's variables."""
 
-    def __init__(self, jacobian: Tensor, own: Tensor, diagonal: Tensor, give: Tensor) -> None:
+    def __init__(
+        self, jacobian: Tensor, own: Tensor, diagonal: Tensor, dual_diagonal: Tensor
+    ) -> None:
         """`jacobian` [B, n + m, n] is of the players' gradients, and then of the constraints."""
         self.n = n = diagonal.shape[1]
-        pushes = pad(-(jacobian[:, n:] * own).mT, (0, 0, 0, give.shape[1]))
+        pushes = pad(-(jacobian[:, n:] * own).mT, (0, 0, 0, dual_diagonal.shape[1]))
         matrix = torch.cat([jacobian, pushes], 2)
-        matrix.diagonal(0, 1, 2).add_(torch.cat([diagonal, give], 1))
+        matrix.diagonal(0, 1, 2).add_(torch.cat([diagonal, dual_diagonal], 1))
         self.factors = torch.linalg.lu_factor_ex(matrix)[:2]
 
     def solve(self, u: Tensor, v: Tensor, adjoint: bool = False) -> tuple[Tensor, Tensor]:

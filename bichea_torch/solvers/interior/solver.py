@@ -1,20 +1,23 @@
 """The iterations. Each takes one Newton step on the barrier's optimality conditions.
 
+With slacks s > 0 for the bounds and inequalities c(y) ≥ 0, and their multipliers λ, these are
+
+    ∇f − Jᵀλ = 0,    c(y) − s = 0,    sλ = μ.
+
 The slacks, the fraction to the boundary and the ℓ1 merit are as in Nocedal and Wright, chapter 19.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...core.precision import Precision
-from ...core.rows import Rows, select
-from ...problem.box import Box
+from ...core.rows import all_false, select
 from ...problem.level import violations
 from ...problem.scales import scale_of
 from ..status import status_of
+from .conditions import Conditions, Factor, Iterate, Values
 
 ITERATIONS = 120
 WARM_GAP = 1e-4  # of f's scale: the duality gap from which a warm start sets out
@@ -23,57 +26,28 @@ FREE_ITERATIONS = 6  # in which the barrier may also rise, since the start was n
 BACKTRACKS, SHORT_STEPS, NEAR_STEPS = 8, 5, 6
 # In units of f's scale over the box, so that directions in which nothing changes stay bounded.
 PROXIMITY = 1e-8
+FULL_STEP, LONG_STEP, SHORT_STEP = 0.99, 0.9, 1e-4
+# The share of a slack that a step leaves follows the duality gap, within these limits.
+KEPT_SHARE = (1e-6, 0.01)
+SMOOTHED_DECREMENT = 1e-5  # of a gap that was asked for: the point is then on the central path
+MOST_DAMPING = 100  # times the curvature along a step, added in one iteration
 SLOPE_EXCESS = 1e-4  # beyond ±1, which rounding may cause in the slope of a kink
 
 
-class Factor(Protocol):
-    def solve(self, u: Tensor, v: Tensor, adjoint: bool = False) -> tuple[Tensor, Tensor]: ...
-
-
-class Values(NamedTuple):
-    values: Tensor  # [b, 1 + m], with the kinks smoothed
-    arguments: Tensor  # [b, kinks]: a, for each |a|
-    roots: Tensor  # its smoothed value
-
-
-class Conditions(Protocol):
-    """The optimality conditions of a batch of programs, or of games."""
-
-    box: Box
-    equality: Tensor
-    tolerance: Tensor  # [m]
-    sizes: Tensor  # [m]
-    spread: Tensor  # [B]: of the objective
-    precision: Precision
-    kinks: int
-    has_merit: bool  # a game has no one objective that every step should lower
-
-    def values(self, rows: Tensor, y: Tensor, barrier: Tensor) -> Values: ...
-
-    def gradient(self, at: "Iterate") -> tuple[Values, Tensor]:
-        """Also the Lagrangian's gradient [b, n]."""
-
-    def linearized(
-        self, at: "Iterate", diagonal: Tensor, give: Tensor
-    ) -> tuple[Values, Tensor, Factor]:
-        """Also the Newton matrix, as `BlockFactor` describes it."""
-
-
-@dataclass(frozen=True)
-class Iterate(Rows):
-    row: Tensor
-    y: Tensor
+class Direction(NamedTuple):
+    y: Tensor  # [b, n]
     multipliers: Tensor  # [b, m]
-    # [b, 2n + m]: the room to the lower and upper bounds, and the inequalities' slacks.
-    slacks: Tensor
-    prices: Tensor  # their multipliers; both are 1 where there is no such limit
-    slopes: Tensor  # [b, kinks]: estimates, between -1 and 1
-    barrier: Tensor  # [b]
-    scale: Tensor  # [b]: of the objective
-    damping: Tensor  # [b]: raises the proximity where steps had to be cut
-    short_steps: Tensor
-    near_steps: Tensor  # those that have ended close to a solution
-    finished: Tensor
+    slacks: Tensor  # [b, 2n + m]
+    slack_multipliers: Tensor
+    decrement: Tensor  # [b]: Newton's, which is about twice the gain of a full step
+
+
+class StepLengths(NamedTuple):
+    """[b], as shares of the direction."""
+
+    longest: Tensor  # that keeps the slacks positive
+    primal: Tensor  # what the line search has left of that
+    dual: Tensor
 
 
 class InteriorPoint:
@@ -115,16 +89,16 @@ class InteriorPoint:
 
     def factored(self, at: Iterate) -> tuple[Values, Tensor, Factor]:
         conditions, n = self.conditions, self.n
-        stiffness = at.prices / at.slacks
+        sigma = at.slack_multipliers / at.slacks
         proximity = PROXIMITY if conditions.equality.any() else self.least_gap / 100
-        diagonal = stiffness[:, :n] + stiffness[:, n : 2 * n]
+        diagonal = sigma[:, :n] + sigma[:, n : 2 * n]
         diagonal = (
             diagonal + ((proximity + at.damping) * at.scale)[:, None] / self.length(at.y) ** 2
         )
         diagonal = diagonal.masked_fill(~self.free, conditions.precision.huge**0.5)
-        give = conditions.precision.eps**1.5 * conditions.sizes**2 / at.scale[:, None]
-        give = torch.where(conditions.equality, give, 1 / stiffness[:, 2 * n :])
-        return conditions.linearized(at, diagonal, give)
+        dual_diagonal = conditions.precision.eps**1.5 * conditions.sizes**2 / at.scale[:, None]
+        dual_diagonal = torch.where(conditions.equality, dual_diagonal, 1 / sigma[:, 2 * n :])
+        return conditions.linearized(at, diagonal, dual_diagonal)
 
     def length(self, y: Tensor) -> Tensor:
         return (3 * y.abs() + 3).minimum(self.box.span)
@@ -132,28 +106,18 @@ class InteriorPoint:
     def _start(
         self, y: Tensor, multipliers: Tensor | None, gap: Tensor, warm_gap: float
     ) -> Iterate:
-        """Move inside, so far that each limit has about the price that the gradient asks of it."""
+        """Move inside, until each limit has about the multiplier that the gradient asks for."""
         conditions, box, n, length = self.conditions, self.box, self.n, self.length(y)
         rows = torch.arange(len(y), device=y.device)
-        cold = rows >= 0 if multipliers is None else multipliers.isnan().any(1)
+        cold = ~all_false(rows) if multipliers is None else multipliers.isnan().any(1)
         known = y.new_zeros(len(y), len(conditions.equality))
         known = known if multipliers is None else select(cold, known, multipliers)
         inside = y.clamp(box.low + length / 50 * self.free, box.high - length / 50 * self.free)
         y, spread = select(cold, inside, box.clip(y)), conditions.spread
         barrier = gap.maximum(self.least_gap * spread.clamp_max(1)) / self.count
+        none, zero = torch.zeros_like(rows), torch.zeros_like(spread)
         at = Iterate(
-            rows,
-            y,
-            known,
-            y,
-            y,
-            y[:, :0],
-            barrier,
-            spread,
-            0 * spread,
-            0 * rows,
-            0 * rows,
-            rows < 0,
+            rows, y, known, y, y, y[:, :0], barrier, spread, zero, none, none, all_false(rows)
         )
         (values, arguments, roots), gradient = conditions.gradient(at)
         scale = scale_of(values[:, 0], spread)
@@ -167,76 +131,132 @@ class InteriorPoint:
             self.free, y.clamp(box.low + least[:, :n], box.high - least[:, n : 2 * n]), y
         )
         slacks = torch.cat([y - box.low, box.high - y, values[:, 1:]], 1).maximum(least)
-        slacks, prices = (torch.where(self.limited, own, 1) for own in (slacks, barrier / slacks))
-        known = torch.where(conditions.equality, known, prices[:, 2 * n :])
+        slacks, slack_multipliers = (
+            torch.where(self.limited, own, 1) for own in (slacks, barrier / slacks)
+        )
+        known = torch.where(conditions.equality, known, slack_multipliers[:, 2 * n :])
         slopes = (arguments / roots).clamp(-0.99, 0.99) * ~cold[:, None]
-        zero = 0 * rows
-        return Iterate(
-            rows, y, known, slacks, prices, slopes, barrier[:, 0], scale, 0 * scale, zero, zero,
-            rows < 0,
+        return replace(
+            at, y=y, multipliers=known, slacks=slacks, slack_multipliers=slack_multipliers,
+            slopes=slopes, barrier=barrier[:, 0], scale=scale,
         )  # fmt: skip
 
     def _step(self, at: Iterate, gap: Tensor, iteration: int) -> tuple[Iterate, Tensor]:
         """The next iterate, and which rows are hopeless."""
-        conditions, n, equality = self.conditions, self.n, self.conditions.equality
-        here, gradient, factor = self.factored(at)
-        constraints, barrier = here.values[:, 1:], at.barrier[:, None]
-        pull = barrier / at.slacks * self.limited
-        u = (pull[:, :n] - pull[:, n : 2 * n] - gradient) * self.free
-        # A little of the tolerance gives an interior to constraints that have none.
-        v = torch.where(equality, 0, barrier / at.prices[:, 2 * n :] - conditions.tolerance / 100)
-        v = v - constraints
-        d, w = (own.nan_to_num(0, 0, 0) for own in factor.solve(u, v))
-        d = d * self.free
-        decrement = ((d * u).sum(1) + (w * v).sum(1)).abs()
-        freed = (barrier - at.slacks[:, 2 * n :] * (at.prices[:, 2 * n :] + w)) / at.prices[
-            :, 2 * n :
-        ]
-        moves = torch.cat([d, -d, freed], 1) * self.limited
-        changes = (pull - at.prices * (1 + moves / at.slacks)) * self.limited
-        keep = (at.barrier * self.count / at.scale).clamp(1e-6, 0.01)
-        longest, dual = (
-            _to_boundary(*own, keep) for own in ((at.slacks, moves), (at.prices, changes))
-        )
-        length, there = self._line_search(at, here, d, w, moves, longest)
-
-        y = (at.y + length[:, None] * d).clamp(self.box.low, self.box.high)
-        slacks, prices = at.slacks + length[:, None] * moves, at.prices + dual[:, None] * changes
-        slacks = self._reset(slacks, there.values)
-        multipliers = torch.where(
-            equality, at.multipliers + length[:, None] * w, prices[:, 2 * n :]
-        )
-        scale = scale_of(there.values[:, 0], conditions.spread[at.row])
-        left = (slacks * prices * self.limited).sum(1) + conditions.kinks * at.barrier
-        least = gap.maximum(self.least_gap * scale)
-        is_met = (violations(there.values[:, 1:], equality) <= conditions.tolerance).all(1)
-        # A limit or a kink that should let go is stiff, so only its multiplier shows the error.
-        slopes = _slopes(at.slopes, here, there, length)
-        is_met &= (dual > 0.99) & (slopes.abs() < 1 + SLOPE_EXCESS).all(1)
-        finished = (at.barrier * self.count < 1.5 * least) & (left < 2 * least) & is_met
-        finished &= decrement < (1e-5 * gap).maximum(self.least_gap * scale)
-        # Among ties, the last digits never settle.
-        near = (2 * gap).maximum(conditions.precision.resolution * scale / 10)
-        near_steps = at.near_steps + (is_met & (left < near) & (decrement < near / 2))
-        finished |= is_met & (near_steps >= NEAR_STEPS)
-        progress = length.minimum(dual)
-        wanted = (REDUCTION + (1 - progress) ** 2).clamp_max(1) * left
-        wanted = wanted.maximum(REDUCTION * decrement.minimum(scale + here.values[:, 0].abs()))
-        wanted = wanted / self.count
-        may_rise = (progress < 0.9) & (iteration < FREE_ITERATIONS)
-        wanted = torch.where(may_rise, wanted, wanted.minimum(at.barrier))
-        # Along ties that curve, a Newton step is long and gains nothing.
-        bend = decrement / (at.scale * (d / self.length(at.y)).square().sum(1))
-        raised = at.damping + bend.nan_to_num(0, 0) * (longest / length - 1).clamp_max(100)
-        damping = torch.where(length < longest / 3, raised, at.damping / 10)
-        short_steps = (at.short_steps + 1) * (length < 1e-4)
-        broken = ~(there.values[:, 0] < conditions.precision.huge)
-        following = Iterate(
-            at.row, y, multipliers, slacks, prices, slopes.clamp(-1, 1),
-            torch.where(finished, at.barrier, wanted.maximum(least / self.count)), scale,
-            damping, short_steps, near_steps, finished & ~broken,
+        here, step = self._direction(at)
+        lengths, there = self._step_lengths(at, here, step)
+        moved = self._moved(at, step, lengths, here, there)
+        finished, near_steps = self._stopping_test(moved, step, lengths, there, gap)
+        barrier = self._next_barrier(moved, step, lengths, here, gap, iteration)
+        broken = ~(there.values[:, 0] < self.conditions.precision.huge)
+        following = replace(
+            moved, slopes=moved.slopes.clamp(-1, 1), near_steps=near_steps,
+            barrier=torch.where(finished, at.barrier, barrier), finished=finished & ~broken,
         )  # fmt: skip
-        return following, broken | (short_steps >= SHORT_STEPS)
+        return following, broken | (moved.short_steps >= SHORT_STEPS)
+
+    def _direction(self, at: Iterate) -> tuple[Values, Direction]:
+        """Newton's equations, with the slacks and the bounds' multipliers eliminated:
+
+        (H + Σ) dy − Jᵀ dλ  = μ/s_low − μ/s_high − ∇L,    Σ = λ/s of the bounds
+        J dy + (s/λ) dλ     = μ/λ − c(y)
+        """
+        conditions, n = self.conditions, self.n
+        here, gradient, factor = self.factored(at)
+        barrier = at.barrier[:, None]
+        slacks, multipliers = at.slacks[:, 2 * n :], at.slack_multipliers[:, 2 * n :]
+        barrier_gradient = barrier / at.slacks * self.limited
+        u = (barrier_gradient[:, :n] - barrier_gradient[:, n : 2 * n] - gradient) * self.free
+        # A little of the tolerance gives an interior to constraints that have none.
+        v = torch.where(conditions.equality, 0, barrier / multipliers - conditions.tolerance / 100)
+        v = v - here.values[:, 1:]
+        d, w = (part.nan_to_num(0, 0, 0) for part in factor.solve(u, v))
+        d = d * self.free
+        # Both follow from the linearized complementarity, λ ds + s dλ = μ − sλ.
+        of_slacks = torch.cat([d, -d, (barrier - slacks * (multipliers + w)) / multipliers], 1)
+        of_slacks = of_slacks * self.limited
+        of_multipliers = barrier_gradient - at.slack_multipliers * (1 + of_slacks / at.slacks)
+        decrement = ((d * u).sum(1) + (w * v).sum(1)).abs()
+        return here, Direction(d, w, of_slacks, of_multipliers * self.limited, decrement)
+
+    def _step_lengths(
+        self, at: Iterate, here: Values, step: Direction
+    ) -> tuple[StepLengths, Values]:
+        """The fraction to the boundary, s + α ds ≥ τs and λ + α dλ ≥ τλ; then a line search."""
+        kept = (at.barrier * self.count / at.scale).clamp(*KEPT_SHARE)
+        longest = _to_boundary(at.slacks, step.slacks, kept)
+        dual = _to_boundary(at.slack_multipliers, step.slack_multipliers, kept)
+        primal, there = self._line_search(at, here, step.y, step.multipliers, step.slacks, longest)
+        return StepLengths(longest, primal, dual), there
+
+    def _moved(
+        self, at: Iterate, step: Direction, lengths: StepLengths, here: Values, there: Values
+    ) -> Iterate:
+        longest, length, dual = lengths
+        slack_multipliers = at.slack_multipliers + dual[:, None] * step.slack_multipliers
+        of_equalities = at.multipliers + length[:, None] * step.multipliers
+        # Along ties that curve, a Newton step is long and gains nothing.
+        curvature = step.decrement / (at.scale * (step.y / self.length(at.y)).square().sum(1))
+        cut = (longest / length - 1).clamp_max(MOST_DAMPING)
+        raised = at.damping + curvature.nan_to_num(0, 0) * cut
+        return replace(
+            at,
+            y=(at.y + length[:, None] * step.y).clamp(self.box.low, self.box.high),
+            multipliers=torch.where(
+                self.conditions.equality, of_equalities, slack_multipliers[:, 2 * self.n :]
+            ),
+            slacks=self._reset(at.slacks + length[:, None] * step.slacks, there.values),
+            slack_multipliers=slack_multipliers,
+            slopes=_slopes(at.slopes, here, there, length),
+            scale=scale_of(there.values[:, 0], self.conditions.spread[at.row]),
+            damping=torch.where(length < longest / 3, raised, at.damping / 10),
+            short_steps=(at.short_steps + 1) * (length < SHORT_STEP),
+        )
+
+    def _duality_gap(self, at: Iterate) -> Tensor:
+        """Σ sλ, and μ for each smoothed kink."""
+        products = at.slacks * at.slack_multipliers * self.limited
+        return products.sum(1) + self.conditions.kinks * at.barrier
+
+    def _stopping_test(
+        self, at: Iterate, step: Direction, lengths: StepLengths, there: Values, gap: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Which rows are feasible, with the gap and the decrement as small as was asked for.
+
+        Also their new count of steps near a solution.
+        """
+        conditions, left = self.conditions, self._duality_gap(at)
+        least = gap.maximum(self.least_gap * at.scale)
+        missed = violations(there.values[:, 1:], conditions.equality)
+        is_met = (missed <= conditions.tolerance).all(1)
+        # A constraint that should become inactive has a large λ/s, so the primal step is tiny.
+        # Require a full dual step too; and the same of the kinks' slopes.
+        is_met &= (lengths.dual > FULL_STEP) & (at.slopes.abs() < 1 + SLOPE_EXCESS).all(1)
+        finished = (at.barrier * self.count < 1.5 * least) & (left < 2 * least) & is_met
+        finished &= step.decrement < (SMOOTHED_DECREMENT * gap).maximum(self.least_gap * at.scale)
+        # Among ties, the last digits never settle.
+        near = (2 * gap).maximum(conditions.precision.resolution * at.scale / 10)
+        near_steps = at.near_steps + (is_met & (left < near) & (step.decrement < near / 2))
+        return finished | (is_met & (near_steps >= NEAR_STEPS)), near_steps
+
+    def _next_barrier(
+        self,
+        at: Iterate,
+        step: Direction,
+        lengths: StepLengths,
+        here: Values,
+        gap: Tensor,
+        iteration: int,
+    ) -> Tensor:
+        """μ = σ·mean(sλ), where σ = REDUCTION + (1 − α)² is small after a long step."""
+        progress = lengths.primal.minimum(lengths.dual)
+        wanted = (REDUCTION + (1 - progress) ** 2).clamp_max(1) * self._duality_gap(at)
+        # Far from the central path, a lower barrier would only shorten the steps.
+        distance = step.decrement.minimum(at.scale + here.values[:, 0].abs())
+        wanted = wanted.maximum(REDUCTION * distance) / self.count
+        may_rise = (progress < LONG_STEP) & (iteration < FREE_ITERATIONS)
+        wanted = torch.where(may_rise, wanted, wanted.minimum(at.barrier))
+        return wanted.maximum(gap.maximum(self.least_gap * at.scale) / self.count)
 
     def _reset(self, slacks: Tensor, values: Tensor) -> Tensor:
         """An inequality that leaves more room than its slack is no fault of the step."""

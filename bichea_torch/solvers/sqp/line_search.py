@@ -63,12 +63,14 @@ def line_search(
     rounding = forgiven = model.rounding.select(1, 0).add(magnitude, alpha=program.noise)
     if m:
         missed, missing = (violations(v.narrow(1, 1, m), at.equality) for v in (at.values, values))
-        give = (2.0 * model.rounding[:, 1:]).add_(model.norms, alpha=program.precision.softness)
+        tolerated = (2.0 * model.rounding[:, 1:]).add_(
+            model.norms, alpha=program.precision.softness
+        )
         # A short step along a curved constraint leaves it by the square of its length.
         square = (step * step).sum(1, keepdim=True)
         square.masked_fill_(square >= 0.1 * program.precision.difference, 0)
         drift, active = missing.minimum(100.0 * square * model.norms), working[:, n:]
-        terms = torch.stack([missed, missing, give * active, drift * active], 1)
+        terms = torch.stack([missed, missing, tolerated * active, drift * active], 1)
         infeasibility, remaining, given, drifted = times(terms, penalty).unbind(1)
         before, after, rounding = before + infeasibility, after + remaining, rounding + given
         forgiven, predicted = rounding + drifted, predicted + infeasibility

@@ -20,8 +20,8 @@ COLUMN_LAYOUT_LIMIT = 6
 # The numbers that one look builds, when finished walks are dropped: they stay in cache.
 LOOK_SIZE = 2**19
 # The steps after which finished walks are dropped. Most finish early, but a look has a fixed cost,
-# which matters less where points are dear.
-LOOK_ENDS, DEAR_LOOK_ENDS = (3, 10, 20), (1, 4, 10, 20)
+# which matters less where points are costly.
+LOOK_ENDS, COSTLY_LOOK_ENDS = (3, 10, 20), (1, 4, 10, 20)
 
 
 class Judgement(NamedTuple, Generic[Score]):

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ....core.rows import Rows, indices
+from ....core.rows import Rows, all_false, indices
 from ....follower.base import Start
 from ....problem.scales import scale_of
 from ....solvers.augmented_lagrangian import AugmentedLagrangian
-from ....solvers.lbfgs import Memory
-from ....solvers.newton_cg import ARMIJO, Region
+from ....solvers.lbfgs import CurvaturePairs
+from ....solvers.newton_cg import ARMIJO, BoxLimits
 from ...reduced import Candidate, ReducedProblem, Standing
 
 BACKTRACKS = 10
@@ -44,7 +44,7 @@ class LeaderIterate(Rows):
 @dataclass(frozen=True)
 class Trajectories(Rows):
     iterate: LeaderIterate
-    memory: Memory
+    memory: CurvaturePairs
     stalls: Tensor
     ended: Tensor
     smoothing: Tensor  # the gap, as a share of f's scale
@@ -59,7 +59,7 @@ class Descent:
     def __init__(self, reduced: ReducedProblem) -> None:
         self.reduced, self.box, self.huge = reduced, reduced.box, reduced.model.precision.huge
         self.equality = reduced.model.leader.equality
-        self.region = Region.of(self.box.low, self.box.high, reduced.model.precision)
+        self.region = BoxLimits.of(self.box.low, self.box.high, reduced.model.precision)
         # In resolutions of F. Where y leaves a kink of f, it is right only to the root of its gap.
         self.least_gain = 30 if reduced.follower.task.structure.kinks else 0.1
 
@@ -83,7 +83,7 @@ class Descent:
         )
         point = LeaderIterate(start, lagrangian, start.F, torch.zeros_like(start.x), zero)
         stalls, ended = torch.zeros_like(seed_index), torch.ones_like(start.feasible)
-        return Trajectories(point, Memory.empty(start.x), stalls, ended, zero, start)
+        return Trajectories(point, CurvaturePairs.empty(start.x), stalls, ended, zero, start)
 
     def iterate(
         self, seed_index: Tensor, x: Tensor, start: Start, lagrangian: AugmentedLagrangian
@@ -149,8 +149,8 @@ class Descent:
         return replace(trajectories, iterate=point, smoothing=smoothing, kept=kept)
 
     def _line_search(
-        self, seed_index: Tensor, point: LeaderIterate, memory: Memory
-    ) -> tuple[LeaderIterate, Memory, Tensor]:
+        self, seed_index: Tensor, point: LeaderIterate, memory: CurvaturePairs
+    ) -> tuple[LeaderIterate, CurvaturePairs, Tensor]:
         """One projected step. Also returns which rows moved; the others forget their memory."""
         region, origin = self.region, point.candidate.x
         unbounded = self.box.open_low | self.box.open_high
@@ -159,7 +159,7 @@ class Descent:
         free = region.free(origin, point.gradient)
         direction = span * memory.direction(point.gradient * span, free, FIRST_STEP * far_out)
         noise = self.reduced.resolution(seed_index, point.candidate.F) / 100
-        reached, moved, length = point, seed_index < 0, torch.ones_like(point.merit)
+        reached, moved, length = point, all_false(seed_index), torch.ones_like(point.merit)
         rows = indices((direction != 0).any(1) & (point.merit < self.huge))
         for _ in range(BACKTRACKS):
             if not len(rows):
@@ -177,4 +177,4 @@ class Descent:
             rows = rows[~enough & ((slope.abs() > noise[rows] / 1e6) | (slope > 0))]
         change = (reached.gradient - point.gradient) * span
         memory = memory.pushed((reached.candidate.x - origin) / span, change)
-        return reached, memory.where(moved, Memory.empty(origin)), moved
+        return reached, memory.where(moved, CurvaturePairs.empty(origin)), moved

@@ -6,7 +6,7 @@ from torch import Tensor
 from ....core.rows import indices
 from ....follower.base import Start
 from ....follower.newton.local import NEWTON_ITERATIONS
-from ....solvers.newton_cg import Region, newton_cg
+from ....solvers.newton_cg import BoxLimits, newton_cg
 from ...reduced import Candidate, ReducedProblem, Standing
 
 
@@ -24,7 +24,7 @@ def with_responses(reduced: ReducedProblem, seed_index: Tensor, starts: Candidat
         inside = constraints / sizes - 1e-3 * ~equality
         return torch.where(equality, inside, inside.clamp_max(0)).square().sum(1)
 
-    region = Region.of(
+    region = BoxLimits.of(
         model.box.low, model.box.high, model.precision, reduced.evaluator.heed_deadline
     )
     origin = torch.cat([starts.x, starts.y], 1)[rows]

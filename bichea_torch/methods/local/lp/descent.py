@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ....core.quadratics import Array, Quadratics
-from ....solvers.highs import Highs, Matrix, Program
+from ....solvers.highs import Highs, HighsProgram, Matrix
 from ....solvers.status import Status
 from ...exact.kkt import Kkt
 
@@ -32,7 +32,7 @@ class VertexDescent:
         kept = ~dual[1:] | (size > n)
         rows, equal, low = rows[kept], equal[kept], -rows[kept].constant
         limits = program.low[:size].clip(-FURTHEST), program.high[:size].clip(max=FURTHEST)
-        self.joint = Program(
+        self.joint = HighsProgram(
             np.zeros(size), Matrix(rows.linear[:, :size]), low, np.where(equal, low, np.inf),
             *limits, program.integer[:size],
         )  # fmt: skip

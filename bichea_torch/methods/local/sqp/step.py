@@ -27,18 +27,18 @@ RAYS = 4  # under equalities, which few lines follow
 
 
 @dataclass(frozen=True)
-class SqpMemory(Rows):
+class SqpStepMemory(Rows):
     normal: Distribution  # of CMA-ES
     adapted_F: Tensor  # of the best member, after the last generation of CMA-ES
     crossed_F: Tensor  # and after the last search for a border
 
 
-class SqpStep(LocalStep[SqpMemory]):
-    memory_type = SqpMemory
+class SqpStep(LocalStep[SqpStepMemory]):
+    memory_type = SqpStepMemory
 
-    def blank(self, seed_index: Tensor, members: Candidate) -> SqpMemory:
+    def blank(self, seed_index: Tensor, members: Candidate) -> SqpStepMemory:
         unknown = torch.full_like(members.F[:, 0], torch.nan)
-        return SqpMemory(distribution_of(members, self.box), unknown, unknown)
+        return SqpStepMemory(distribution_of(members, self.box), unknown, unknown)
 
     def bytes_per_seed(self, descents: int) -> int:
         return self.reduced.follower.bytes_for(descents * (2 * self.model.nx + 4))
@@ -46,12 +46,12 @@ class SqpStep(LocalStep[SqpMemory]):
     def descend(
         self,
         seed_index: Tensor,
-        memory: SqpMemory,
+        memory: SqpStepMemory,
         starts: Descents,
         members: Candidate,
         tally: Tally,
         streams: Streams,
-    ) -> tuple[SqpMemory, Descents]:
+    ) -> tuple[SqpStepMemory, Descents]:
         if not starts.active.any():
             return memory, starts
         begun = self._placed(seed_index, starts, members)
@@ -165,11 +165,11 @@ class SqpStep(LocalStep[SqpMemory]):
     def offspring(
         self,
         seed_index: Tensor,
-        memory: SqpMemory,
+        memory: SqpStepMemory,
         members: Candidate,
         tally: Tally,
         streams: Streams,
-    ) -> tuple[SqpMemory, Candidate]:
+    ) -> tuple[SqpStepMemory, Candidate]:
         """A generation of CMA-ES; and for a seed that has stalled, a search for a border."""
         if not len(self.box.continuous):
             return memory, members
@@ -200,12 +200,12 @@ class SqpStep(LocalStep[SqpMemory]):
         ends = along_ray(reduced, seed_index[each], members.rows(each), tuning.ray_rounds, draws)
         return admit(members, found.join(ends.unflatten(len(seed_index), rays)), self.box)
 
-    def _has_crossed(self, seed_index: Tensor, memory: SqpMemory, members: Candidate) -> Tensor:
+    def _has_crossed(self, seed_index: Tensor, memory: SqpStepMemory, members: Candidate) -> Tensor:
         F = members.best().F
         margin = self.tuning.agreement * self.reduced.resolution(seed_index, F)
         return (F - memory.crossed_F).abs() <= margin
 
-    def is_exhausted(self, seed_index: Tensor, memory: SqpMemory, members: Candidate) -> Tensor:
+    def is_exhausted(self, seed_index: Tensor, memory: SqpStepMemory, members: Candidate) -> Tensor:
         """CMA-ES has contracted, and no border is near."""
         if not len(self.box.continuous):
             return super().is_exhausted(seed_index, memory, members)
