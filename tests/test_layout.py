@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import re
+from collections import Counter
 from importlib.util import resolve_name
 
 import bichea_torch as bt
@@ -73,3 +74,18 @@ def test_the_public_names():
     names += [spec.settings.__name__ for spec in METHODS.values()]
     assert {"Bichea", "Gradient", "Nested"} <= set(names)
     assert [getattr(bt, name).__name__ for name in bt.__all__] == sorted(names)
+
+
+def test_no_search_touches_the_followers_memory():
+    touch = re.compile(r"follower\.(memory|learn|mark)\b")
+    assert not [f for f in (PACKAGE / "methods").rglob("*.py") if touch.search(f.read_text())]
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for file in MODULES.values()
+        for node in ast.parse(file.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert not [name for name, count in names.items() if count > 1]

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..core.ranking import first, order
 from ..core.rows import Rows, all_false, select, take
-from ..problem.evaluator import Evaluator
 from ..problem.scales import Feasibility, Spreads, scale_of
 from ..problem.task import Task
 from ..solvers.status import Status
@@ -193,7 +192,7 @@ def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) 
 def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:
     """The points' own values, and no judgement."""
     model, seed_index = task.model, task.seed_index
-    evaluator = Evaluator(model, task.evaluator.counts)
+    evaluator = task.evaluator.unlimited()
     inside, huge = (
         (model.leader.box.confine(x), model.follower.box.confine(y)),
         model.precision.huge,

@@ -38,14 +38,14 @@ def reading_duals(function: Function, ny: int, kinds: list[int], factors: list[f
     Where y is no response, as in the published sectors, there are none, and each counts as 1.
     """
 
-    def own(x: Any, joined: Any) -> Any:
+    def reading(x: Any, joined: Any, *context: Any) -> Any:
         multipliers, shape = joined[..., ny:], (*joined.shape[:-1], len(kinds))
         if multipliers.shape != shape:
             ones = joined.new_ones if isinstance(joined, Tensor) else np.ones
             multipliers = ones(shape)
-        return function(x, joined[..., :ny], as_duals(multipliers, kinds, factors))
+        return function(x, joined[..., :ny], as_duals(multipliers, kinds, factors), *context)
 
-    return own
+    return reading
 
 
 def with_multipliers(y: Tensor, multipliers: Tensor) -> Tensor:

@@ -40,8 +40,10 @@ class Evaluator:
         counts: Tensor,  # [2, seeds]: the leader's points, then the follower's
         caps: Caps = Caps(),  # noqa: B008
         must_stop: Callable[[], bool] = lambda: False,
+        context: tuple[Tensor, ...] = (),  # [seeds, ...] each: further arguments of the functions
     ) -> None:
         self.model = model
+        self.context = context
         self.counts = counts
         self.caps = caps
         self.must_stop = must_stop
@@ -52,6 +54,14 @@ class Evaluator:
         self.chunk = max(1, elements // model.width)
         if not model.vectorized:
             self.chunk = POINTWISE_CHUNK
+
+    def context_of(self, seed_index: Tensor, points: int = 1) -> list[Tensor]:
+        """[B·P, ...] each, for P points of each of the seeds [B]."""
+        return [part[seed_index].repeat_interleave(points, 0) for part in self.context]
+
+    def unlimited(self) -> "Evaluator":
+        """With the same counts and context, but no cap and no stop."""
+        return Evaluator(self.model, self.counts, context=self.context)
 
     def leader(
         self, seed_index: Tensor, x: Tensor, y: Tensor, multipliers: Tensor | None = None
@@ -81,23 +91,29 @@ class Evaluator:
         if self.stops():
             return x.new_full((len(x),), torch.nan)
         self.count(level, seed_index, len(x) // len(seed_index))
-        return level.objective(x, y)
+        return level.objective(x, y, *self.tiled_context(seed_index, len(x)))
 
-    def constraints(self, level: LevelModel, x: Tensor, y: Tensor) -> list[Tensor]:
+    def tiled_context(self, seed_index: Tensor, points: int) -> list[Tensor]:
+        """For points [T·R], as `objective` takes them."""
+        steps = points // len(seed_index)
+        return [torch.cat([part[seed_index]] * steps) for part in self.context]
+
+    def constraints(
+        self, level: LevelModel, x: Tensor, y: Tensor, *context: Tensor
+    ) -> list[Tensor]:
         """Blocks [P] or [P, k], at points that `objective` has counted."""
         if not level.constraints:
             return []
         if len(x) > self.chunk:
-            halves = (
-                self.constraints(level, *half) for half in zip(x.chunk(2), y.chunk(2), strict=True)
-            )
+            parts = zip(*(tensor.chunk(2) for tensor in (x, y, *context)), strict=True)
+            halves = (self.constraints(level, *part) for part in parts)
             blocks = list(zip(*halves, strict=False))
             if not self.has_refused:
                 return [torch.cat(parts) for parts in blocks]
         self.heed_deadline()
         if self.stops():
             return [x.new_full((len(x), level.constraints), torch.nan)]
-        return level.constraint_blocks(x, y)
+        return level.constraint_blocks(x, y, *context)
 
     def solve(self, seed_index: Tensor, x: Tensor) -> Tensor:
         """The user's solver at x [B, nx]; NaN for the seeds that are refused.
@@ -114,7 +130,9 @@ class Evaluator:
         for rows in allowed.split(min(self.chunk, SOLVER_CHUNK) if model.vectorized else 1):
             if not len(rows) or self.stops():
                 break
-            y[rows] = model.solver(_inside(x[rows], model.leader))
+            y[rows] = model.solver(
+                _inside(x[rows], model.leader), *self.context_of(seed_index[rows])
+            )
         return y
 
     def affording(self, seed_index: Tensor, points: int) -> Tensor:
@@ -206,6 +224,7 @@ class Evaluator:
         values = level.raw(
             _inside(x, model.leader).expand(rows, points, -1).contiguous().view(-1, model.nx),
             _inside(y, model.follower).reshape(rows * points, -1),
+            *self.context_of(seed_index, points),
         )
         return level.finite(values, model.precision.huge).view(rows, points, -1)
 

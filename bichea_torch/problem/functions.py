@@ -1,5 +1,6 @@
 """One of the user's functions, behind a single calling convention."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -23,6 +24,8 @@ BATCH_CURE = (
 class UserFunction:
     """Maps x[P, nx] and y[P, ny] to blocks of values, each [P] or [P, m].
 
+    Tensors [P, ...] of the points' context, if there are any, are its further arguments.
+
     The check that precedes a run fills in what the function was seen to do.
     """
 
@@ -34,16 +37,13 @@ class UserFunction:
     mutates: bool = False
     constants: Constants | None = None  # if it closes over data on the CPU, and runs elsewhere
 
-    def __call__(self, x: Tensor, y: Tensor) -> list[Tensor]:
+    def __call__(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
         if not self.vectorized:
-            return [self._point_by_point(x, y)]
+            return [self._point_by_point(x, y, *context)]
         if self.mutates:
             x, y = x.clone(), y.clone()
-        if self.constants is None:
-            returned = self.function(x, y)
-        else:
-            with self.constants:
-                returned = self.function(x, y)
+        with self.constants or nullcontext():
+            returned = self.function(x, y, *context)
         listed = isinstance(returned, list | tuple) and self.kind != "objective"
         return [self._block(value, x) for value in (returned if listed else [returned])]
 
@@ -76,9 +76,9 @@ class UserFunction:
             cure = BATCH_CURE
         return f"{self.label} returned shape {shape} for {points} points, not {wanted}. {cure}"
 
-    def _point_by_point(self, x: Tensor, y: Tensor) -> Tensor:
-        xs, ys = x.detach().cpu().numpy().copy(), y.detach().cpu().numpy().copy()
-        returned = [self.function(*point) for point in zip(xs, ys, strict=True)]
+    def _point_by_point(self, x: Tensor, *others: Tensor) -> Tensor:
+        arrays = (argument.detach().cpu().numpy().copy() for argument in (x, *others))
+        returned = [self.function(*point) for point in zip(*arrays, strict=True)]
         try:
             values = np.array(returned)
             listed = returned[0] if isinstance(returned[0], list | tuple) else []

@@ -25,7 +25,7 @@ class LevelModel:
 
     is_counted = True  # its functions are the user's
     wide_terms = 0  # of several followers: those whose gradient is as wide as all of y
-    through: Callable[[Tensor, Tensor], Tensor] | None = None  # a journal of its evaluations
+    through: Callable[..., Tensor] | None = None  # a journal of its evaluations
     point_units: tuple[Tensor, Tensor] | None = None  # of x and y, unless all are 1
     is_sized = False  # its units were chosen from the sizes of its terms
     has_units = False  # for its values, other than 1
@@ -80,27 +80,27 @@ class LevelModel:
             return x, y
         return x * self.point_units[0], y * self.point_units[1][: y.shape[1]]
 
-    def raw(self, x: Tensor, y: Tensor) -> Tensor:
+    def raw(self, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
         """[P, 1 + m] at x[P, nx], y[P, ny]."""
         x, y = self.stated_points(x, y)
         if self.through is not None and not (x.requires_grad or y.requires_grad):
-            values = self.through(x, y)
+            values = self.through(x, y, *context)
         else:
-            values = as_columns(self.blocks(x, y), x)
+            values = as_columns(self.blocks(x, y, *context), x)
         return values / self.units if self.has_units else values
 
-    def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
+    def blocks(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
         """The same values as the functions give them, each [P] or [P, k], without a copy."""
-        return [self.objective(x, y), *self.constraint_blocks(x, y)]
+        return [self.objective(x, y, *context), *self.constraint_blocks(x, y, *context)]
 
-    def objective(self, x: Tensor, y: Tensor) -> Tensor:
-        (value,) = self.functions[0](x, y)
+    def objective(self, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
+        (value,) = self.functions[0](x, y, *context)
         return -cast(value, x) if self.sign < 0 else cast(value, x)
 
-    def constraint_blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
+    def constraint_blocks(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
         blocks = []
         for function in self.functions[1:]:
-            own = [cast(block, x) for block in function(x, y)]
+            own = [cast(block, x) for block in function(x, y, *context)]
             blocks += [-block for block in own] if function.kind == "le" else own
         width = sum(block.shape[1] if block.ndim > 1 else 1 for block in blocks)
         if width != self.constraints:

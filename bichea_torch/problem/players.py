@@ -84,12 +84,13 @@ class Followers(LevelModel):
         level.members = [member.tried_at(x, y) for member in self.members]
         return level
 
-    def blocks(self, x: Tensor, y: Tensor) -> list[Tensor]:
+    def blocks(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
         is_wide = y.requires_grad and self.are_many
-        return super().blocks(x, Sliced.of(y, self.parts) if is_wide else y)
+        return super().blocks(x, Sliced.of(y, self.parts) if is_wide else y, *context)
 
-    def _total(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.stack([own.objective(x, y) for own in self.members], 1) @ self.weights
+    def _total(self, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
+        objectives = [member.objective(x, y, *context) for member in self.members]
+        return torch.stack(objectives, 1) @ self.weights
 
     def players(self, model: Model) -> tuple[Player, ...]:
         x, y = torch.cat([model.trial_x, model.trial_y], 1), model.trial_y
@@ -120,7 +121,7 @@ class Followers(LevelModel):
         return tuple(players)
 
 
-def _nothing(x: Tensor, y: Tensor) -> Tensor:
+def _nothing(x: Tensor, *_: Tensor) -> Tensor:
     return x.new_zeros(len(x))
 
 
@@ -140,9 +141,10 @@ def _sees_others(level: LevelModel, part: slice, x: Tensor, y: Tensor) -> bool:
 
 
 def _of_own_part(function: UserFunction, nx: int, part: slice) -> UserFunction:
-    def own(given: Tensor, y: Tensor) -> Tensor | list[Tensor]:
+    def alone(given: Tensor, y: Tensor, *context: Tensor) -> Tensor | list[Tensor]:
         x, others = given[:, :nx], given[:, nx:]
-        blocks = function(x, torch.cat([others[:, : part.start], y, others[:, part.stop :]], 1))
+        joined = torch.cat([others[:, : part.start], y, others[:, part.stop :]], 1)
+        blocks = function(x, joined, *context)
         return blocks[0] if function.kind == "objective" else blocks
 
-    return replace(function, function=own, vectorized=True, mutates=False)
+    return replace(function, function=alone, vectorized=True, mutates=False)

@@ -18,21 +18,22 @@ LABEL = "The follower's solver"
 class UserSolver:
     """Maps x [P, nx] to y [P, ny] inside the box, with a row of NaN where there is no response."""
 
-    def __init__(self, function: Callable[[Any], Any], box: Box, vectorized: bool) -> None:
+    def __init__(self, function: Callable[..., Any], box: Box, vectorized: bool) -> None:
         self.function, self.box, self.vectorized = function, box, vectorized
         self.x_units: Tensor | float = 1.0
         self.y_units = torch.ones_like(box.low)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, *context: Tensor) -> Tensor:
         with torch.enable_grad():  # as in the user's own program
-            return self._solve(x * self.x_units)
+            return self._solve(x * self.x_units, *context)
 
-    def _solve(self, x: Tensor) -> Tensor:
+    def _solve(self, x: Tensor, *context: Tensor) -> Tensor:
         ny = self.box.size
         if self.vectorized:
-            y = self._shaped(self.function(x.clone()), (len(x), ny), "NaN")
+            y = self._shaped(self.function(x.clone(), *context), (len(x), ny), "NaN")
         else:
-            returned = [self.function(point) for point in x.cpu().numpy().copy()]
+            arrays = (argument.cpu().numpy().copy() for argument in (x, *context))
+            returned = [self.function(*point) for point in zip(*arrays, strict=True)]
             nothing = np.full(ny, np.nan)
             y = torch.stack(
                 [self._shaped(nothing if r is None else r, (ny,), "None") for r in returned]

@@ -42,7 +42,8 @@ class Task:
     def of_seeds(self, rows: Tensor, further: bool = False) -> "Task":
         """For some of the seeds, with a copy of their counts; `further` out at open bounds."""
         model = self.model.reaching_further() if further else self.model
-        evaluator = Evaluator(model, self.evaluator.counts[:, rows])
+        context = tuple(self.evaluator.context_of(rows))
+        evaluator = Evaluator(model, self.evaluator.counts[:, rows], context=context)
         return replace(self, evaluator=evaluator, streams=self.streams.rows(rows))
 
     def given_starts(self) -> Tensor:

@@ -74,12 +74,15 @@ def _evaluate(
     vectorized: bool,
     x: Tensor,
     y: Tensor,
+    *context: Tensor,
 ) -> Tensor:
-    keys = [(number, *point) for point in torch.cat([x, y], 1).tolist()]
+    keys = [(number, *point) for point in torch.cat([x, y, *context], 1).tolist()]
     values = [known.get(key) for key in keys]
     missing = [row for row, own in enumerate(values) if own is None]
     for rows in [missing] * bool(missing) if vectorized else ([row] for row in missing):
-        found = as_columns(level.blocks(x[rows], y[rows]), x[rows]).tolist()
+        found = as_columns(
+            level.blocks(*(part[rows] for part in (x, y, *context))), x[rows]
+        ).tolist()
         for row, own in zip(rows, found, strict=True):
             values[row] = own
         _write(

@@ -15,7 +15,7 @@ from ..methods.reduced import ReducedProblem, Standing
 from ..methods.resumption import resumed, usual_search
 from ..methods.stage import Answer, Points, Stage
 from ..problem.caps import Caps
-from ..problem.evaluator import Evaluator, Overdue
+from ..problem.evaluator import Overdue
 from ..problem.task import Task
 from .budget import Clock, search_caps
 
@@ -85,7 +85,8 @@ class Review(NamedTuple):
 
     def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
         must_stop, deadline = self.clock.check_deadline()
-        evaluator = Evaluator(task.model, task.evaluator.counts, self.caps, must_stop)
+        evaluator = task.evaluator.unlimited()
+        evaluator.caps, evaluator.must_stop = self.caps, must_stop
         evaluator.deadline, streams = deadline, task.streams.at("final check").at(attempt)
         try:
             evaluator.heed_deadline()

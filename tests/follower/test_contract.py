@@ -1,5 +1,6 @@
 """What every follower solver must do. A new one gets a row in `SOLVERS`."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from benchmarks.stepping import task_of
 from bichea_torch.follower.base import FULL, Start
 from bichea_torch.follower.choice import for_check
 from bichea_torch.follower.external import UserFollower
+from bichea_torch.follower.interior.solver import InteriorFollower
 from bichea_torch.follower.newton.solver import NewtonFollower
 from bichea_torch.follower.sqp.solver import SqpFollower
 from bichea_torch.methods.swarm.follower import SwarmFollower
+from bichea_torch.problem.reading.blocks import find_blocks
 from bichea_torch.solvers.status import Status
 from tests.support import squares, tensor
 
@@ -25,8 +28,28 @@ SOLVERS = {
     "user's": lambda task: UserFollower(SqpFollower(task)),
     "exact": for_check,
     "swarm": lambda task: SwarmFollower(task, PATIENT),
+    "interior": lambda task: InteriorFollower(with_blocks(task)),
+    "game": for_check,
 }
 pytestmark = pytest.mark.parametrize("name", SOLVERS)
+
+
+def with_blocks(task):
+    """These followers are too small to be read for the interior-point method."""
+    blocks = find_blocks(task.model, task.structure.kinks, lambda: False)
+    return replace(task, structure=replace(task.structure, blocks=blocks, convex=True))
+
+
+def as_game(problem):
+    """With a second player, who copies the first one's y₁."""
+
+    def of_first(function):
+        return lambda x, y, *p: function(x, y[..., :2], *p)
+
+    leader, follower = problem.leader, problem.follower
+    first = bt.Level(of_first(follower.objective), follower.bounds, le=of_first(follower.le))
+    echo = bt.Level(lambda x, y, *p: (y[..., 2] - y[..., 0]) ** 2, [(-9, 9)])
+    return bt.Problem(replace(leader, objective=of_first(leader.objective)), [first, echo])
 
 
 class Case(NamedTuple):
@@ -83,9 +106,11 @@ def line_case(c, b, B, bounds):
     return Case(H, np.array(c), C, A, np.array([b]), np.array([[B]]), np.array([1, 2]), bounds)
 
 
-def solve(name, case, x, pessimistic=False):
+def solve(name, case, x, pessimistic=False, context=()):
     """Each row of x is a seed's. Returns the solver, and its audited responses."""
-    task = task_of(case.problem(), range(len(x)), pessimistic=pessimistic)
+    problem = as_game(case.problem()) if name == "game" else case.problem()
+    task = task_of(problem, range(len(x)), pessimistic=pessimistic)
+    task.evaluator.context = context
     solver, every = SOLVERS[name](task), task.seed_index
     with torch.no_grad():
         solver.prepare()
@@ -104,7 +129,7 @@ def test_answers_and_duals_are_scipys(name, seed, curved):
     for row, point in enumerate(x.numpy()):
         y, f = case.scipy(point)
         coarse = 100 if name == "swarm" else 1  # particles creep along a constraint
-        assert found.y[row].numpy() == pytest.approx(y, abs=1e-4 * coarse)
+        assert found.y[row, :2].numpy() == pytest.approx(y, abs=1e-4 * coarse)
         assert found.f[row] == pytest.approx(f, abs=1e-6 * coarse)
         assert certificate.best.f[row] == pytest.approx(f, abs=1e-6)
         rises = [
@@ -113,14 +138,14 @@ def test_answers_and_duals_are_scipys(name, seed, curved):
         assert certificate.multipliers[row].numpy() == pytest.approx(
             np.array(rises) / 2e-4, abs=1e-4
         )
-    torch.testing.assert_close(found.F, case.problem().leader.objective(x, found.y))
+    torch.testing.assert_close(found.F, case.problem().leader.objective(x, found.y[:, :2]))
 
 
 def test_a_certificate_refutes_a_poor_point(name):
     case, x = random_case(0, True), tensor([[0.3, -0.2]])
     solver, _ = solve(name, case, x)
     with torch.no_grad():
-        certificate = solver.certify(x, tensor([[0, 0]]), solver.task.streams, 1)
+        certificate = solver.certify(x, x.new_zeros(1, solver.model.ny), solver.task.streams, 1)
     assert certificate.best.f.item() == pytest.approx(case.scipy(x[0].numpy())[1], abs=1e-6)
     assert certificate.best.f < -0.1
 
@@ -141,12 +166,40 @@ def test_an_unbounded_follower_is_told_from_one_that_is_held(name):
 
 @pytest.mark.parametrize(("pessimistic", "y"), [(False, [2, 0]), (True, [0, 2])])
 def test_ties_follow_the_stance(name, pessimistic, y):
+    if name == "game":
+        pytest.skip("the stance chooses among the equilibria that are found, not along a face")
     _, found = solve(name, line_case([-1, -1], 2, 0, [(0, 3)] * 2), tensor([[0]]), pessimistic)
-    assert found.y[0].tolist() == pytest.approx(y, abs=1e-6)
+    assert found.y[0, :2].tolist() == pytest.approx(y, abs=1e-6)
 
 
 def test_a_seed_does_not_depend_on_its_neighbours(name):
     case, x = random_case(1, True), tensor([[0.3, -0.2], [-0.5, 0.1]])
     (alone, one), (batch, both) = solve(name, case, x[:1]), solve(name, case, x)
     torch.testing.assert_close(one.y[0], both.y[0], rtol=0, atol=1e-7)
-    assert batch.evaluator.counts[1, 1] > 0 < alone.evaluator.counts[1, 0]
+    assert batch.evaluator.counts[1, 0] / alone.evaluator.counts[1, 0] == pytest.approx(1, 0.1)
+
+
+class Shifted:
+    """The follower goes to x + p, as far as y₁ ≤ 2p allows."""
+
+    def problem(self):
+        def solver(x, p=0):
+            return torch.cat([(x + p)[:, :1].clamp_max(2 * p), (x + p)[:, 1:]], 1)
+
+        return bt.Problem(
+            bt.Level(lambda x, y, p=0: squares(y - p), [(-9, 9)] * 2),
+            bt.Level(
+                lambda x, y, p=0: squares(y - x - p) + squares(y - x - p) ** 2,
+                [(-9, 9)] * 2,
+                le=lambda x, y, p=0: y[..., :1] - 2 * p,
+                solver=solver,
+            ),
+        )
+
+
+def test_each_seed_has_its_own_context(name):
+    p = tensor([[0.25], [2]])
+    _, found = solve(name, Shifted(), tensor([[1, 1], [1, 1]]), context=(p,))
+    coarse = 1e-2 if name == "swarm" else 1e-5
+    assert found.y[:, :2].flatten().tolist() == pytest.approx([0.5, 1.25, 3, 3], abs=coarse)
+    assert found.F.tolist() == pytest.approx([1.0625, 2], abs=10 * coarse)

@@ -29,7 +29,8 @@ class GameConditions(AutogradConditions):
         )
         for player, count in zip(players, copies, strict=True):
             y = at.y[:, None].repeat(1, count, 1).requires_grad_()
-            own = player.level.raw(x.repeat_interleave(count, 0), y.flatten(0, 1).clone())
+            context = self.evaluator.context_of(self.seed_index[at.row], count)
+            own = player.level.raw(x.repeat_interleave(count, 0), y.flatten(0, 1).clone(), *context)
             own = own.unflatten(0, y.shape[:2])
             lagrangian = player.weight * own[..., 0]
             first[:, 0] += lagrangian.detach()[:, 0]

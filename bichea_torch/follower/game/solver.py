@@ -54,6 +54,11 @@ class GameFollower(FollowerSolver[Memory]):
     def tie_margin(self, seed_index: Tensor, f: Tensor) -> Tensor:
         return torch.full_like(f, self.precision.huge)
 
+    def flag_unbounded(self, seed_index: Tensor, x: Tensor, response: Response) -> Response:
+        """The sum of the objectives says nothing of a player who is held by a stand-in."""
+        held = self.box.at_open_end(response.y) & (response.violation == 0)
+        return replace(response, status=response.status.masked_fill(held, Status.UNBOUNDED))
+
     def respond(self, seed_index: Tensor, x: Tensor, start: Start, effort: Effort) -> Response:
         found = self._equilibria(seed_index, x, start, effort.rivals)
         return self.flag_unbounded(
@@ -97,7 +102,8 @@ class GameFollower(FollowerSolver[Memory]):
                     rows, self._by_turns(*own, moved[rows], streams.split(1 + count).rows(rows))
                 )
         found = found.unflatten(len(x), 1 + count)
-        return found[:, 0], choose(self, seed_index, x, found).response
+        chosen = choose(self, seed_index, x, found).response
+        return found[:, 0], self.flag_unbounded(seed_index, x, chosen)
 
     @property
     def _is_small(self) -> bool:

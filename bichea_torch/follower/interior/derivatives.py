@@ -55,8 +55,9 @@ class AutogradConditions(ABC):
             given = None if slopes is None or not slopes.shape[1] else slopes
             smoothing = Smoothing(self.found_kinks, barrier, given)
         at = x.repeat_interleave(shape[1], 0), y.flatten(0, 1).clone()
+        context = self.evaluator.context_of(self.seed_index[rows], shape[1])
         with smoothing or nullcontext():
-            values = self.level.raw(*at).unflatten(0, shape)
+            values = self.level.raw(*at, *context).unflatten(0, shape)
         first = self.level.finite(values[:, 0].detach(), huge)
         if smoothing is None:
             return values, Values(first, first[:, :0], first[:, :0])

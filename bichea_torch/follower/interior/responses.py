@@ -47,12 +47,16 @@ class Responses:
 
     def with_ties(self, seed_index: Tensor, x: Tensor, start: Start) -> tuple[Solution, Tensor]:
         """Also whether ties that matter to the leader adjoin each solution."""
-        found, leader, _, tie_range = self._searched(seed_index, x, start, lambda _, own: own[:, 0])
+        # The rounding of an active constraint's λ/s would pass for curvature along its face.
+        softness = self.solver.precision.eps ** (1 / 3)
+        found, leader, _, tie_range = self._searched(
+            seed_index, x, start, lambda _, values: values[:, 0], softness
+        )
         scale = scale_of(leader[:, 0], self.solver.memory.spreads.F[seed_index])
         return found, found.finished & (tie_range > TIE_RANGE * scale)
 
     def _searched(
-        self, seed_index: Tensor, x: Tensor, start: Start, merit: Merit | None
+        self, seed_index: Tensor, x: Tensor, start: Start, merit: Merit | None, softness: float = 0
     ) -> tuple[Solution, Tensor, Tensor, Tensor]:
         """Solutions; with a merit also the leader's values, hypergradient and range over ties."""
         solver, model = self.solver, self.solver.model
@@ -67,7 +71,7 @@ class Responses:
                 known = None if start.multipliers is None else start.multipliers[rows]
                 at = method.solve(y[rows], known, gap[rows], start.gap is not None)
                 if merit is not None:
-                    own = self._adjoint(conditions, method, at, rows, merit)
+                    own = self._adjoint(conditions, method, at, rows, merit, softness)
                     leader[rows], gradient[rows], tie_range[rows] = own
                 y[rows], status[rows] = method.on_bounds(at), method.status(at)
                 multipliers[rows] = at.multipliers.masked_fill(~at.finished[:, None], torch.nan)
@@ -95,6 +99,7 @@ class Responses:
         at: Iterate,
         rows: Tensor,
         merit: Merit,
+        softness: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
         with recording():
             x, y = (own.clone().requires_grad_() for own in (conditions.x, method.on_bounds(at)))
@@ -105,9 +110,8 @@ class Responses:
             by_x, by_y = (finite_derivative(total, own) for own in (x, y))
         by_y = by_y * method.free
         undamped = replace(at, damping=torch.zeros_like(at.damping))
-        d, w = method.factored(undamped)[2].solve(
-            by_y, torch.zeros_like(at.multipliers), adjoint=True
-        )
+        factor = method.factored(undamped, softness)[2]
+        d, w = factor.solve(by_y, torch.zeros_like(at.multipliers), adjoint=True)
         # Along ties f has no curvature, so that d points along them and is very long.
         work, reach = (by_y * d).sum(1).abs(), (d / method.length(at.y)).norm(dim=1)
         tie_range = torch.where(work < FLAT * at.scale * reach**2, work / reach, 0)

@@ -45,17 +45,17 @@ class Scorer:
         inside = clamped(points, self.box.low, self.box.high)
         x, y = inside[:, :nx], inside[:, nx:]
         shortfalls, objectives = [(points - inside).abs_()], []
+        context = self.evaluator.tiled_context(seed_index, len(x))
         for level in (self.model.leader, self.model.follower):
-            if (
-                torch.compiler.is_dynamo_compiling()
-            ):  # a graph's points are counted as it is replayed
-                objective, blocks = level.objective(x, y), level.constraint_blocks(x, y)
+            # A graph's points are counted as it is replayed.
+            if torch.compiler.is_dynamo_compiling():
+                objective, *blocks = level.blocks(x, y, *context)
             else:
                 given = known[1] if known and known[0] is level else None
                 objective = (
                     self.evaluator.objective(level, seed_index, x, y) if given is None else given
                 )
-                blocks = self.evaluator.constraints(level, x, y)
+                blocks = self.evaluator.constraints(level, x, y, *context)
             objectives.append(objective)
             shortfalls += self._shortfalls(level, blocks)
         # An objective that is not a number counts as one more violation, so it never wins.
@@ -96,9 +96,8 @@ class Scorer:
         return Members(points, Scores(one, one * self.model.precision.huge, one, satisfied))
 
     def _score_all(self, seed_index: Tensor, points: Tensor) -> Scores:
-        if (
-            torch.compiler.is_dynamo_compiling()
-        ):  # flattening would cost the loops their vectorization
+        # Flattening would cost the loops their vectorization.
+        if torch.compiler.is_dynamo_compiling():
             return Scores(*torch.vmap(lambda step: self.score(seed_index, step).fields())(points))
         return self.score(seed_index, points.flatten(0, 1)).unflatten(*points.shape[:2])
 

@@ -87,7 +87,8 @@ class InteriorPoint:
         low, high = self.box.low, self.box.high
         return torch.where(below < near, low, torch.where(above < near, high, at.y))
 
-    def factored(self, at: Iterate) -> tuple[Values, Tensor, Factor]:
+    def factored(self, at: Iterate, softness: float = 0) -> tuple[Values, Tensor, Factor]:
+        """With `softness`, no inequality's s/λ is less than that, in the problem's scales."""
         conditions, n = self.conditions, self.n
         sigma = at.slack_multipliers / at.slacks
         proximity = PROXIMITY if conditions.equality.any() else self.least_gap / 100
@@ -96,8 +97,10 @@ class InteriorPoint:
             diagonal + ((proximity + at.damping) * at.scale)[:, None] / self.length(at.y) ** 2
         )
         diagonal = diagonal.masked_fill(~self.free, conditions.precision.huge**0.5)
-        dual_diagonal = conditions.precision.eps**1.5 * conditions.sizes**2 / at.scale[:, None]
-        dual_diagonal = torch.where(conditions.equality, dual_diagonal, 1 / sigma[:, 2 * n :])
+        unit = conditions.sizes**2 / at.scale[:, None]
+        of_inequalities = (1 / sigma[:, 2 * n :]).maximum(softness * unit)
+        of_equalities = conditions.precision.eps**1.5 * unit
+        dual_diagonal = torch.where(conditions.equality, of_equalities, of_inequalities)
         return conditions.linearized(at, diagonal, dual_diagonal)
 
     def length(self, y: Tensor) -> Tensor:
