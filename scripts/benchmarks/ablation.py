@@ -72,6 +72,7 @@ SWITCHES = {
     "clones": _without(Move.CLONE),
     "restarts": _tuned(restarts=0),
     "later rounds": _tuned(rounds=1),
+    "offspring between rounds": _tuned(funnel_cycles=0),
     "the leader's scans": _tuned(most_scans=0),
     "the ideal start": _tuned(ideal_starts=0),
     "the unconstrained start": _tuned(unconstrained_starts=0),
@@ -80,7 +81,6 @@ SWITCHES = {
     "the search for jumps": _tuned(jump_rounds=0),
     "the search along rays": _tuned(ray_rounds=0),
     "the leader's CMA-ES": _tuned(adapts=False),
-    "wider last audits": _tuned(exit_effort=0, exit_effort_per_variable=0),
     "Latin starts": _instead(Streams, "latin", Streams.uniform),
     "racing": _instead(
         Race, "negligible_gain", lambda _, rows, values, __: torch.zeros_like(values[:, 0])

@@ -118,14 +118,14 @@ def test_no_tensor_is_made_on_the_default_device_during_a_search(method):
             problem, method, "optimistic", x0, 1e-6, 1e-8, None, None, "cpu", torch.float64, False
         )
     )
-    stage = plan.stages(plan.task([0, 1]))[-1]
+    stage = plan.recipe.stages(plan.task([0, 1]))[-1]
     with torch.device("meta"), plan.model.mode(stage.uses_autograd):
         state, _ = stage.step(stage.init(None), 0)
     assert {value.device.type for _, value in state.named_tensors()} == {"cpu"}
 
 
 def test_auto_falls_back_to_the_cpu_when_the_functions_fail_on_cuda(monkeypatch):
-    def build(problem, device, dtype, frugal):
+    def build(problem, device, dtype, small_budget):
         if device.type == "cuda":
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
         return model_of(problem)

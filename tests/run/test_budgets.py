@@ -45,9 +45,9 @@ def test_counts_are_the_points_really_evaluated_and_the_cap_is_hard(method, cap)
         assert_solved(result, 2)
 
 
-def test_a_small_budget_reaches_every_sector_and_the_refinement():
+def test_a_small_budget_reaches_every_sector_and_the_answer():
     result = bt.solve(bt.get_problem("TP1"), 3, max_evaluations=60_000)
-    assert list(dict.fromkeys(result.history.stage))[:5] == ["EO_F", "O_F", "O_f", "EO_f", "nested"]
+    assert list(dict.fromkeys(result.history.stage))[:4] == ["EO_F", "O_F", "O_f", "EO_f"]
     assert_solved(result, 225)
 
 

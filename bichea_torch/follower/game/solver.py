@@ -1,7 +1,7 @@
 """Nash equilibria: by Newton's method where there are derivatives, and by taking turns."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -34,7 +34,12 @@ ROUNDS, FEW_PLAYERS = 100, 8
 LEAST_SHARE, SLOW = 1 / 16, 0.9  # of a move, where rounds circle; that is, shrink by less
 
 
-class GameFollower(FollowerSolver[Memory]):
+@dataclass(frozen=True)
+class GameMemory(Memory):
+    chosen: Tensor  # [S, ny]: the equilibrium that the last audit has chosen
+
+
+class GameFollower(FollowerSolver[GameMemory]):
     """Every equilibrium that is found counts as a tie, so the stance chooses among them."""
 
     def __init__(self, task: Task, alone: Callable[[Task], FollowerSolver[Any]]) -> None:
@@ -45,8 +50,13 @@ class GameFollower(FollowerSolver[Memory]):
             self.newton = Responses(self, lambda *at: GameConditions(self, *at), self.elements)
         self.uses_autograd = self.smooths = self.newton is not None
 
-    def blank_memory(self, common: Memory) -> Memory:
-        return common
+    def blank_memory(self, common: Memory) -> GameMemory:
+        y = self.box.sample(self.task.streams.at("chosen").uniform(self.box.size))
+        return GameMemory(*common.fields(), chosen=y)  # type: ignore[misc]
+
+    def remember(self, y: Tensor) -> None:
+        super().remember(y)
+        self.learn(chosen=y)
 
     def bytes_for(self, rows: int) -> int:
         return 4 * rows * self.elements * self.model.itemsize
@@ -60,15 +70,19 @@ class GameFollower(FollowerSolver[Memory]):
         return replace(response, status=response.status.masked_fill(held, Status.UNBOUNDED))
 
     def respond(self, seed_index: Tensor, x: Tensor, start: Start, effort: Effort) -> Response:
-        found = self._equilibria(seed_index, x, start, effort.rivals)
-        return self.flag_unbounded(
-            seed_index, x, choose(self, seed_index, x, found[:, None]).response
-        )
+        found = self._equilibria(seed_index, x, start, effort.rivals)[:, None]
+        if effort.rivals and len(rows := indices(self.memory.multimodal[seed_index])):
+            seeds = seed_index[rows]
+            rival = self._equilibria(seeds, x[rows], Start(self.memory.chosen[seeds]), True)
+            found = found.join(found.put(rows, rival[:, None]))
+        return self.flag_unbounded(seed_index, x, choose(self, seed_index, x, found).response)
 
     def audit(
         self, seed_index: Tensor, x: Tensor, known: Response, streams: Streams, effort: float
     ) -> Response:
-        return self._among(seed_index, x, known.y, streams, effort)[1]
+        response = self._among(seed_index, x, known.y, streams, effort)[1]
+        self.learn(chosen=self.memory.chosen.index_copy(0, seed_index, response.y))
+        return response
 
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         """Only the stance. Whether y is an equilibrium is for each player's own check."""
@@ -90,6 +104,8 @@ class GameFollower(FollowerSolver[Memory]):
         """The equilibrium nearest to y; and the stance's choice, with those from fresh starts."""
         count = min(MOST_STARTS, max(1, round(AUDIT_STARTS * effort)))
         starts = torch.cat([y[:, None], self.box.sample(streams.latin(count, self.box.size))], 1)
+        known = self.memory.multimodal[seed_index]
+        starts[:, 1] = select(known, self.memory.chosen[seed_index], starts[:, 1])
         at = seed_index.repeat_interleave(1 + count), x.repeat_interleave(1 + count, 0)
         warm = y.new_zeros(len(at[0]), self.model.follower.constraints)
         found = self._equilibria(*at, Start(starts.flatten(0, 1), None, warm), True)
@@ -137,7 +153,7 @@ class GameFollower(FollowerSolver[Memory]):
                 break
         values = self.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]
         unknown = torch.full_like(values[:, 1:], torch.nan)
-        return self.solution(y, values, status_of(finished), unknown, finished & False)
+        return self.solution(y, values, status_of(finished), unknown, all_false(finished))
 
     def _round(self, seed_index: Tensor, x: Tensor, y: Tensor, streams: Streams | None) -> Tensor:
         """Each player in turn answers the others. One who would gain nothing stays."""

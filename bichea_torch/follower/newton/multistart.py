@@ -14,6 +14,7 @@ from ..blind import BlindSearch
 
 # Where one basin is all that was seen, this many points look for another.
 SCOUTS = 256
+FURTHER_TRIES = 2  # of the final check, with twice the starts
 CHECKED_COORDINATES = 2**19  # the same for the final check, if that makes more points
 
 
@@ -62,12 +63,17 @@ def multistart(
         rugged = rugged[~blind.confirms(seed_index, rivals, found)[rugged]]
     found = scanned(found, rugged, "best", most)
     confirmed = blind.confirms(seed_index, rivals, found)
-    # One arrival among so few starts neither confirms a solution nor casts doubt on it.
-    rows = indices(~confirmed & blind.reaches(seed_index, every, found).any(1) & final)
-    if len(rows):
-        seeds, own = seed_index[rows], streams.at("more").rows(rows)
-        more = rivals.rows(rows).join(blind.searches(seeds, x[rows], 2 * drawn, most, own))
-        top = blind.better(seeds, more.take(best(more.violation, more.f)), found.rows(rows))
-        found = found.put(rows, top)
-        confirmed = confirmed.index_copy(0, rows, blind.confirms(seeds, more, top))
+    # So few starts may miss a solution that more of them confirm.
+    rows = indices(~confirmed & final)
+    rivals = rivals.rows(rows)
+    for attempt in range(FURTHER_TRIES):
+        if not len(rows):
+            break
+        seeds, draws = seed_index[rows], streams.at("more").at(attempt).rows(rows)
+        rivals = rivals.join(blind.searches(seeds, x[rows], 2 * drawn, most, draws))
+        top = blind.better(seeds, rivals.take(best(rivals.violation, rivals.f)), found.rows(rows))
+        found, confirmed[rows] = found.put(rows, top), blind.confirms(seeds, rivals, top)
+        # One arrival neither confirms a solution nor casts doubt on it.
+        hopeful = ~confirmed[rows] & blind.reaches(seeds, rivals, top).any(1)
+        rows, rivals = rows[hopeful], rivals[hopeful]
     return NewtonFindings(found, fresh, tied, confirmed)

@@ -47,10 +47,7 @@ def examine(local: LocalSearch, x: Tensor, y: Tensor, effort: float, streams: St
         kind = Evidence.SEARCHED if local.box.has_open_ends else Evidence.PROVED
         return Findings(top, minima, multipliers, torch.full_like(every, kind))
 
-    def descend(seed_index: Tensor, x: Tensor, y: Tensor, _: object) -> Solution:
-        return local.search(seed_index, x, y[:, None], FULL)[:, 0]
-
-    blind, spread = BlindSearch(solver, descend), spread_starts(local, minima, count)
+    blind, spread = BlindSearch(solver, local.descend), spread_starts(local, minima, count)
     _refine_scale(local, x, known, spread)
     confirmed = blind.confirms(every, spread, top, ARRIVALS) & ~_is_rugged(local, minima, count)
     if len(rows := indices(~confirmed & (top.violation == 0))):

@@ -13,7 +13,7 @@ from ...solvers.nonsmooth import cma_search, has_kink
 from ...solvers.program import Domain, Function, Program, Race, embed, movable
 from ...solvers.sqp.solver import Minimum, WarmStart, minimize
 from ...solvers.status import Status
-from ..base import Effort, FollowerSolver, Memory, Solution
+from ..base import FULL, Effort, FollowerSolver, Memory, Solution
 
 UNCONSTRAINED_ITERATIONS = 6
 # The integer neighbours that one move looks at; fewer where each needs a continuous search.
@@ -114,6 +114,10 @@ class LocalSearch:
             if not len(rows):
                 break
         return solutions.unflatten(len(starts), count)
+
+    def descend(self, seed_index: Tensor, x: Tensor, y: Tensor, _: Tensor | None) -> Solution:
+        """From one start for each row, as a `BlindSearch` asks."""
+        return self.search(seed_index, x, y[:, None], FULL)[:, 0]
 
     def neighbours(self, seed_index: Tensor, x: Tensor, y: Tensor, effort: Effort) -> Solution:
         """Solutions [B, K] with the integers of y [B, ny] moved to each of their neighbours."""

@@ -22,6 +22,7 @@ from ..base import (
     Solution,
     Start,
 )
+from ..blind import BlindSearch
 from ..stance import tied_with_best
 from .certificate import examine
 from .local import LocalSearch, SqpMemory
@@ -36,6 +37,8 @@ AUDIT_STARTS, MOST_STARTS = 8, 128
 AUDITED_TIES = 6
 # The leader's search ends on the very edge of a tie, so an audit gives it some leeway.
 LEEWAY = 10
+# With fewer variables, the starts of one audit cover the basins.
+LEAST_SCANNED, SCAN_POINTS_PER_VARIABLE = 4, 64
 
 
 class SqpFollower(FollowerSolver[SqpMemory]):
@@ -118,6 +121,7 @@ class SqpFollower(FollowerSolver[SqpMemory]):
         starts = torch.cat([known.y[:, None], self.memory.archive[seed_index]], 1)
         count = min(MOST_STARTS, round(AUDIT_STARTS * effort))
         solutions = multistart(self.local, seed_index, x, starts, count, streams)
+        solutions = self._scanned(seed_index, x, solutions, streams.at("further"))
         response = self.audited_ties.settle(seed_index, x, solutions, FULL)
         rows = indices(self.local.test_smoothness(seed_index, x, response))
         if len(rows):
@@ -127,6 +131,21 @@ class SqpFollower(FollowerSolver[SqpMemory]):
             response = response.put(rows, self.audited_ties.settle(*at, again, FULL))
         self._remember_basins(seed_index, solutions, response)
         return self.flag_unbounded(seed_index, x, response)
+
+    def _scanned(
+        self, seed_index: Tensor, x: Tensor, solutions: Solution, streams: Streams
+    ) -> Solution:
+        """Where a multistart has beaten the known response, more basins may lie beyond it."""
+        place = best(solutions.violation, solutions.f)
+        top, blind = solutions.take(place), BlindSearch(self, self.local.descend)
+        beaten = blind.improves(seed_index, top, solutions[:, 0])
+        beaten &= self.box.distance(top.y, solutions.y[:, 0]) > APART
+        if self.box.size < LEAST_SCANNED or not len(rows := indices(beaten)):
+            return solutions
+        points = SCAN_POINTS_PER_VARIABLE * self.box.size
+        found = blind.scanned(seed_index[rows], x[rows], top.rows(rows), points, streams.rows(rows))
+        flat = solutions.flatten().put(rows * solutions.f.shape[1] + place[rows], found)
+        return flat.unflatten(*solutions.f.shape)
 
     def _remember_basins(self, seed_index: Tensor, solutions: Solution, chosen: Response) -> None:
         distance = self.box.distance

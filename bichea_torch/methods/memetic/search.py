@@ -92,6 +92,9 @@ class MemeticSearch:
         def breed(seed_index: Tensor, state: SearchState) -> SearchState:
             reduced, draws = self.reduced, streams.rows(seed_index)
             members = generation(reduced, seed_index, state.members, self.tuning, draws)
+            # Before the first descents, crowding keeps a member in every basin that has one.
+            exploring = state.tally.phase == Phase.EXPLORING
+            members = admit(state.members, members, self.box).where(exploring, members)
             state = self._varied_to(seed_index, state, members)
             woken = state.tally.settled & self._gains(seed_index, members.best(), state.incumbent)
             phase = state.tally.phase.masked_fill(woken, Phase.EVOLVING)
@@ -166,9 +169,28 @@ class MemeticSearch:
         reduced, tuning, members = self.reduced, self.tuning, state.members
         for index in range(tuning.exploring_generations):
             members = generation(reduced, seed_index, members, tuning, streams.at(index))
-        state = replace(state, members=members)
-        starts = starting.later_round(reduced, seed_index, members, tuning, streams.at("starts"))
+        state = replace(state, members=members).changed(
+            state.tally.arrivals < (tuning.confirmations or 0),
+            lambda rows, part: self._down_funnel(seed_index[rows], part, streams.rows(rows)),
+        )
+        starts = starting.later_round(
+            reduced, seed_index, state.members, tuning, streams.at("starts")
+        )
         return state, self._with_neighbours(seed_index, state, starts)
+
+    def _down_funnel(self, seed_index: Tensor, state: SearchState, streams: Streams) -> SearchState:
+        """Where descents all end apart, offspring may see a trend that no descent does.
+
+        They get about the work of a round, which grows with the square of the size.
+        """
+        local, members = state.local, state.members
+        tally = replace(state.tally, stalls=torch.zeros_like(seed_index))
+        size = min(len(self.box.continuous), self.tuning.funnel_size)
+        for cycle in range(int(self.tuning.funnel_cycles * size**2)):
+            draws = streams.at("funnel").at(cycle)
+            local, members = self.local.offspring(seed_index, local, members, tally, draws)
+        found = members.best()[:, None]
+        return replace(state, local=local, members=admit(state.members, found, self.box))
 
     def _restarting(
         self, seed_index: Tensor, state: SearchState, streams: Streams
@@ -219,19 +241,13 @@ class MemeticSearch:
     def _concluded(
         self, seed_index: Tensor, before: SearchState, ends: Descents, streams: Streams
     ) -> SearchState:
-        """Audit a new best member. Where the follower has several basins, a seed that is about
-        to stop gets a wider audit."""
+        """Audit a new best member, and count what the epoch has shown."""
         tuning, incumbent = self.tuning, before.incumbent
         state = replace(before, members=with_member(before.members, incumbent))
         top = state.members.best()
         is_new = (top.x != incumbent.x).any(1) | (top.y != incumbent.y).any(1)
         state, refuted = self._audited(seed_index, state, is_new, tuning.audit_effort, streams)
         judged = self._judged(seed_index, before, state, ends, refuted)
-        leaving = judged.tally.settled & self.follower.is_multimodal(seed_index)
-        effort = max(tuning.exit_effort, tuning.exit_effort_per_variable * self.task.model.ny)
-        if effort and leaving.any():
-            state, refuted = self._audited(seed_index, state, leaving, effort, streams.at("exit"))
-            judged = self._judged(seed_index, before, state, ends, refuted).where(leaving, judged)
         # An epoch that a budget has cut short shows nothing.
         tally = before.tally.where(self.task.evaluator.refused[seed_index], judged.tally)
         return replace(judged, tally=tally)
@@ -302,5 +318,6 @@ class MemeticSearch:
         )
         return replace(
             state, agreed_F=agreed_F, record=top.where(seen.gained | set_back, record),
-            unpolished=state.unpolished | refuted, tally=advanced(before.tally, seen, tuning),
+            unpolished=state.unpolished | refuted | seen.gained,
+            tally=advanced(before.tally, seen, tuning),
         )  # fmt: skip

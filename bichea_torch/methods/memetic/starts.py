@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...core.ranking import order
 from ...core.rows import Rows
 from ...core.streams import Streams
 from ...follower.base import APART, START
 from ...solvers.lattice import Lattice
 from ...solvers.scans import SCAN_POINTS, best_of_groups, scans
 from ..reduced import Candidate, ReducedProblem
+from .mates import apart
 from .population import evaluate_near
 from .tuning import Tuning
 
@@ -40,10 +42,15 @@ class Descents(Rows):
 def first_round(
     reduced: ReducedProblem, seed_index: Tensor, members: Candidate, given: Tensor, tuning: Tuning
 ) -> Descents:
-    """Members of all ranks, and the user's points [B, K, nx]. No member has descended yet."""
-    size, count = members.F.shape[1], min(tuning.starts, members.F.shape[1])
-    ranks = [place * size // count for place in range(count)]
-    starts = Descents.of(members.sorted()[:, ranks], fresh=True)
+    """The user's points [B, K, nx], and the members that lie furthest from any better one.
+
+    These are likely to stand in different basins: nearest-better clustering (Preuss, 2010).
+    """
+    ranked = members.sorted()
+    distance = apart(reduced.box, ranked.x, ranked.x)
+    is_better = torch.ones_like(distance[0], dtype=torch.bool).tril(-1)
+    isolation = distance.masked_fill(~is_better, torch.inf).amin(2)
+    starts = Descents.of(ranked.take(order(-isolation)[:, : tuning.starts]), fresh=True)
     if given.shape[1]:
         starts = starts.join(Descents.of(evaluate_near(reduced, seed_index, given, members, START)))
     return starts

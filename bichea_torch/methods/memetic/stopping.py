@@ -70,7 +70,9 @@ def advanced(tally: Tally, seen: EpochReport, tuning: Tuning) -> Tally:
     """The tally after an epoch."""
     restarting = tally.phase == Phase.RESTARTING
     arrivals = tally.arrivals * ~(seen.leapt | seen.set_back) + seen.arrived
-    stalls = (tally.stalls + ~restarting) * ~(seen.gained | seen.set_back)
+    # Patience runs out only while evolving, so that the local step's own offspring get their turn.
+    stalls = torch.where(tally.phase == Phase.EVOLVING, tally.stalls + 1, 1)
+    stalls = stalls * ~(seen.gained | seen.set_back)
     phase = torch.where(
         tally.phase == Phase.EXPLORING, _after_round(tally, arrivals, seen, tuning), tally.phase
     )

@@ -26,6 +26,8 @@ class Tuning:
     widening: int = 2  # a later round has so many times the starts, and as many from scans
     most_scans: int = 60
     exploring_generations: int = 1  # before each later round
+    funnel_cycles: float = 0.2  # times the square of the size, while descents all end apart
+    funnel_size: int = 20  # the most that counts there
 
     # Restarting: a fresh population, where most descents miss the best point.
     restarts: int = 0
@@ -48,10 +50,7 @@ class Tuning:
     infeasible_patience: int = 4
     refutations: int = 4  # further epochs, in which audits take back every gain
 
-    # Audits, in multiples of the follower's usual starts.
-    audit_effort: float = 1
-    exit_effort: float = 8  # before a seed with a multimodal follower stops
-    exit_effort_per_variable: float = 1.5
+    audit_effort: float = 1  # in multiples of the follower's usual starts
 
     # SQP.
     heat_iterations: int = 4  # for every start; they show its basin
@@ -61,6 +60,7 @@ class Tuning:
     unconstrained_starts: int = 1  # at its optimum without its own constraints
     piece_starts: int = 5
     piece_rounds: int = 3
+    eager_pieces_size: int = 12  # their cost grows with its cube: beyond it, they wait for a stall
     jump_rounds: int = 4
     ray_rounds: int = 10
     adapts: bool = True  # by CMA-ES
@@ -80,22 +80,20 @@ PRESETS = {
     "medium": Tuning(
         local_step="lbfgs", epochs=250, generations=3, clones="bounds", agreement=100,
         confirmations=None, patience=2, infeasible_patience=2, iterations=200,
-        first_iterations=200, exit_effort=0, exit_effort_per_variable=0,
+        first_iterations=200,
     ),
     # Its first steps are short, to show the curve.
     "large": Tuning(
         local_step="lbfgs", epochs=250, starts=2, cycles=1, generations=1, clones="linearized",
-        agreement=100, patience=4, iterations=20, first_iterations=2, exit_effort=0,
-        exit_effort_per_variable=0,
+        agreement=100, patience=4, iterations=20, first_iterations=2,
     ),
     "gradient": Tuning(
         local_step="lbfgs", cycles=0, agreement=10, confirmations=None, patience=0,
-        infeasible_patience=0, exit_effort=0, exit_effort_per_variable=0,
+        infeasible_patience=0,
     ),
     # Every response is proved, so there is nothing to audit.
     "lp": Tuning(
         local_step="lp", epochs=200, starts=0, rounds=0, cycles=1, children=0.5, agreement=1,
-        confirmations=None, infeasible_patience=12, audit_effort=0, exit_effort=0,
-        exit_effort_per_variable=0,
+        confirmations=None, infeasible_patience=12, audit_effort=0,
     ),
 }  # fmt: skip

@@ -71,6 +71,8 @@ class SqpStep(LocalStep[SqpStepMemory]):
         moved = (~level & starts.fresh).any(1, keepdim=True).expand_as(level)
         found = replace(starts, candidate=ends, moved=moved)
         wanted = starts.active.any(1) & (tally.phase != Phase.RESTARTING)
+        if self.model.box.size > self.tuning.eager_pieces_size:
+            wanted &= tally.phase == Phase.EVOLVING
         return memory, self._along_pieces(seed_index, found, begun, members, wanted)
 
     def _placed(self, seed_index: Tensor, starts: Descents, members: Candidate) -> Candidate:
