@@ -15,6 +15,18 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 pytest.register_assert_rewrite("tests.support")
 
 
+QUICK = (
+    "core", "solvers", "suites/test_reference_values.py", "follower/test_contract.py",
+    "methods/operators", "methods/units", "problem/test_mistakes.py", "results/test_result.py",
+    "test_layout.py",
+)  # fmt: skip
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.removeprefix("tests/").startswith(QUICK):
+        item.add_marker("quick")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")

@@ -1,12 +1,12 @@
 """The epochs of the memetic search: vary, descend, audit, and decide what comes next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...core.rows import Rows, indices
+from ...core.rows import indices
 from ...core.streams import Streams
 from ...follower.base import START, FollowerSolver, Start
 from ..local.base import local_step
@@ -14,26 +14,15 @@ from ..reduced import Candidate, ReducedProblem
 from ..stage import Points
 from . import starts as starting
 from .auditing import audit_best
-from .basins import SAME_BASIN, agrees, gains, leaps, reaches
+from .basins import gains
 from .generation import generation
-from .population import admit, fresh_points, with_member
+from .judging import concluded
+from .population import admit, fresh_points
 from .restart import Restart
 from .starts import Descents
-from .stopping import EpochReport, Phase, Tally, advanced
+from .state import SearchState
+from .stopping import Phase, Tally
 from .tuning import Tuning
-
-
-@dataclass(frozen=True)
-class SearchState(Rows):
-    members: Candidate  # [S, N]
-    incumbent: Candidate  # [S]: the best member, as of the last audit
-    record: Candidate  # [S]: the incumbent, as of its last clear gain or setback
-    gap: Tensor  # what the last audit found that the follower could gain
-    agreed_F: Tensor  # at which independent descents have ended; NaN if there is none
-    unpolished: Tensor  # no descent has left from the best member since it changed
-    tally: Tally
-    restart: Restart
-    local: Any  # the local step's memory
 
 
 class MemeticSearch:
@@ -151,8 +140,8 @@ class MemeticSearch:
         state = replace(state, restart=state.restart.changed(restarting, after_restart))
         return state.changed(
             ~self.local.is_busy(seed_index, local),
-            lambda rows, part: self._concluded(
-                seed_index[rows], part, ends.rows(rows), streams.at("audit").rows(rows)
+            lambda rows, part: concluded(
+                self.local, seed_index[rows], part, ends.rows(rows), streams.at("audit").rows(rows)
             ),
         )
 
@@ -237,87 +226,3 @@ class MemeticSearch:
 
     def _gains(self, seed_index: Tensor, top: Candidate, before: Candidate) -> Tensor:
         return gains(self.reduced, seed_index, top, before, self.tuning.agreement)
-
-    def _concluded(
-        self, seed_index: Tensor, before: SearchState, ends: Descents, streams: Streams
-    ) -> SearchState:
-        """Audit a new best member, and count what the epoch has shown."""
-        tuning, incumbent = self.tuning, before.incumbent
-        state = replace(before, members=with_member(before.members, incumbent))
-        top = state.members.best()
-        is_new = (top.x != incumbent.x).any(1) | (top.y != incumbent.y).any(1)
-        state, refuted = self._audited(seed_index, state, is_new, tuning.audit_effort, streams)
-        judged = self._judged(seed_index, before, state, ends, refuted)
-        # An epoch that a budget has cut short shows nothing.
-        tally = before.tally.where(self.task.evaluator.refused[seed_index], judged.tally)
-        return replace(judged, tally=tally)
-
-    def _audited(
-        self,
-        seed_index: Tensor,
-        state: SearchState,
-        wanted: Tensor,
-        effort: float,
-        streams: Streams,
-    ) -> tuple[SearchState, Tensor]:
-        """Also for which seeds the best member was wrong."""
-        members, gap, refuted = state.members, state.gap, torch.zeros_like(wanted)
-        if effort and len(rows := indices(wanted)):
-            seeds, part = seed_index[rows], members.rows(rows)
-            found = audit_best(
-                self.reduced, seeds, part, effort, streams.rows(rows), state.incumbent.x[rows]
-            )
-            top, margin = (
-                part.best(),
-                self.tuning.agreement * self.reduced.resolution(seeds, found.first.F),
-            )
-            refuted[rows] = (found.first.standing != top.standing) | (
-                (found.first.F - top.F).abs() > margin
-            )
-            members, gap = members.put(rows, found.members), gap.index_copy(0, rows, found.gap)
-        return replace(state, members=members, incumbent=members.best(), gap=gap), refuted
-
-    def _judged(
-        self,
-        seed_index: Tensor,
-        before: SearchState,
-        state: SearchState,
-        ends: Descents,
-        refuted: Tensor,
-    ) -> SearchState:
-        """The state with the epoch's evidence counted."""
-        reduced, tuning, top, record = self.reduced, self.tuning, state.incumbent, before.record
-        restarting = before.tally.phase == Phase.RESTARTING
-        rival = before.restart.rival.where(restarting, before.incumbent)
-
-        def is_level(candidates: Candidate, F: Tensor) -> Tensor:
-            return agrees(reduced, seed_index, candidates, F, tuning.agreement)
-
-        agreeing = is_level(ends.candidate, top.F) & ends.active
-        # A restart knows nothing of its rival, which thus counts as one more descent.
-        witnesses = agreeing.sum(1) + (restarting & is_level(rival[:, None], top.F)[:, 0])
-        agreed_F = before.agreed_F
-        if tuning.confirmations:
-            agreed_F = torch.where(witnesses >= tuning.confirmations, top.F, agreed_F)
-        set_back = gains(reduced, seed_index, record, top, SAME_BASIN) & record.feasible
-        seen = EpochReport(
-            feasible=top.feasible,
-            gained=self._gains(seed_index, top, record),
-            leapt=leaps(reduced, seed_index, top, rival),
-            set_back=set_back,
-            refuted=refuted,
-            tried=(ends.fresh & ends.active).sum(1),
-            arrived=(
-                reaches(reduced, seed_index, ends.candidate, top) & ends.fresh & ends.moved
-            ).sum(1),
-            unanimous=(agreeing == ends.active).all(1) & ends.moved.any(1),
-            agreed=is_level(top[:, None], agreed_F)[:, 0],
-            exhausted=self.local.is_exhausted(seed_index, state.local, state.members),
-            costly=self.follower.is_costly(seed_index),
-            may_restart=state.restart.left > 0,
-        )
-        return replace(
-            state, agreed_F=agreed_F, record=top.where(seen.gained | set_back, record),
-            unpolished=state.unpolished | refuted | seen.gained,
-            tally=advanced(before.tally, seen, tuning),
-        )  # fmt: skip

@@ -12,7 +12,8 @@ from ..bichea.search import LOGGED_MEMBERS
 from ..bichea.settings import Bichea
 from ..reduced import Candidate
 from ..stage import Answer, Begun, Log, Points, Stage, progress
-from .search import MemeticSearch, SearchState
+from .search import MemeticSearch
+from .state import SearchState
 
 
 def unsuited_nested(model: Model, structure: Structure) -> str | None:
