@@ -25,8 +25,9 @@ TABLES = {
     for table in (
         speed.batching, speed.generation, speed.seeds, speed.logging, speed.workers,
         accuracy.accuracy, accuracy.random, accuracy.sizes, ablation.ablation,
-        proofs.structured, proofs.instances, proofs.enumeration, followers.followers,
-        costly.costly, scaling.scaling, hardware.devices, hardware.threads,
+        proofs.structured, proofs.instances, proofs.enumeration, proofs.sparse,
+        followers.followers, costly.costly, scaling.scaling, hardware.devices,
+        hardware.threads,
         releases.releases, releases.operations, releases.published, releases.compiled,
     )
 }  # fmt: skip

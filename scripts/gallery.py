@@ -51,6 +51,17 @@ def roads(result, example):
     return figure
 
 
+def links(result, example):
+    figure, axes = pyplot.subplots(layout="constrained")
+    for ends, closed, flow in zip(example["LINKS"], result.best.x, result.best.y, strict=True):
+        (north, east), style = zip(*ends, strict=True), ":" if closed else "-"
+        width = 2.5 if closed else 0.3 + 0.5 * flow
+        axes.plot(east, north, style, color=COLOURS[1 if closed else 5], lw=width)
+    axes.set(title="The flow that remains as width, and the closed links dotted")
+    axes.axis("off")
+    return figure
+
+
 def weights_by(name):
     def draw(result, example):
         figure, axes = pyplot.subplots(layout="constrained")
@@ -67,6 +78,7 @@ FIGURES = {
     **dict.fromkeys(("template", "mirrlees", "integer", "toll_setting", "oligopoly"), landscape),
     "stackelberg": quantities,
     "network_design": roads,
+    "interdiction": links,
     "lasso": landscape,
     "ridge": penalties,
     "reweighting": weights_by("flipped"),

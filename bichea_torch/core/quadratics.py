@@ -89,6 +89,18 @@ class Quadratics:
         np.maximum.at(largest, self.products[:, 0], abs(self.weights))
         return np.where(largest > 0, largest, 1)
 
+    def spread(self, width: Array, least: float) -> Array:
+        """[k]: which functions have a coefficient below that share of their largest.
+
+        One whose effect over a box of that width is mere rounding does not count.
+        """
+        entries, (row, i, j) = self.linear.tocoo(), self.products.T
+        row, size = np.r_[entries.row, row], abs(np.r_[entries.data, self.weights])
+        effect, most = size * np.r_[width[entries.col], width[i] * width[j]], np.zeros(len(self))
+        np.maximum.at(most, row, effect)
+        is_lost = (effect > 1e-15 * most[row]) & (size < least * self.largest()[row])
+        return np.bincount(row, is_lost, len(self)) > 0
+
     def pattern(self) -> Any:
         """[k, n], sparse: nonzero where a function holds a variable."""
         row, i, j = self.products.T
@@ -113,6 +125,16 @@ class Quadratics:
             [scaled.constant.sum()], linear, scaled.products * [0, 1, 1], scaled.weights
         )
 
+    def shifted(self, origin: Array) -> "Quadratics":
+        """For functions of a step from the origin: the same, as functions of the point."""
+        linear = sparse.csr_array(self.jacobian(-origin))
+        linear.eliminate_zeros()
+        return replace(self, constant=self(-origin), linear=linear)
+
+    def absolute(self) -> "Quadratics":
+        """At |z|, it gives the size of each function's terms."""
+        return Quadratics(abs(self.constant), abs(self.linear), self.products, abs(self.weights))
+
     def in_units(self, units: Array) -> "Quadratics":
         """As functions of z / units."""
         linear = sparse.csr_array(self.linear.multiply(units[None]))
@@ -126,6 +148,40 @@ class Quadratics:
         return replace(
             self, linear=sparse.csr_array((own.data, own.indices, own.indptr), (len(self), size))
         )
+
+    def by_blocks(self, labels: Array) -> "Quadratics":
+        """One function's terms, summed by their variables' labels. The first has the constant."""
+        entries, constant = self.linear.tocoo(), np.zeros(labels.max() + 1)
+        constant[0] = self.constant[0]
+        linear = (entries.data, (labels[entries.col], entries.col)), (len(constant), self.size)
+        products = np.column_stack([labels[self.products[:, 1]], self.products[:, 1:]])
+        return Quadratics(constant, sparse.csr_array(*linear), products, self.weights)
+
+    def split(self, of_row: Array, of_column: Array) -> list["Quadratics"]:
+        """Into independent blocks, given each function's label and each variable's."""
+        columns = by_label(of_column)
+        rows, terms = (
+            by_label(part, len(columns)) for part in (of_row, of_row[self.products[:, 0]])
+        )
+        row_place, column_place = (
+            np.concatenate([np.arange(len(part)) for part in parts])[
+                np.concatenate(parts).argsort()
+            ]
+            for parts in (rows, columns)
+        )
+        products = np.column_stack(
+            [row_place[self.products[:, 0]], column_place[self.products[:, 1:]]]
+        )
+        blocks = []
+        for some, held, size in zip(rows, terms, map(len, columns), strict=True):
+            part = self.linear[some]
+            linear = sparse.csr_array(
+                (part.data, column_place[part.indices], part.indptr), (len(some), size)
+            )
+            blocks.append(
+                Quadratics(self.constant[some], linear, products[held], self.weights[held])
+            )
+        return blocks
 
     def restricted(self, columns: Array) -> "Quadratics":
         """As functions of some variables, in rising order, with the others at 0."""
@@ -154,6 +210,25 @@ def cost_unit(costs: Array, most: float) -> float:
     return float(np.clip(100 * least_size(costs), largest / most, largest))
 
 
+def has_curvature(hessian: Any, least: float) -> bool:
+    """Whether a sparse Hessian has no eigenvalue below `least`, once its diagonal is scaled to 1.
+
+    No unit changes that. A variable that it does not hold counts as an eigenvalue of 0.
+    """
+    from scipy.sparse.linalg import splu
+
+    diagonal, is_held = hessian.diagonal(), abs(hessian).sum(1) > 0
+    if (is_held & (diagonal <= 0)).any() or not (least < 0 or is_held.all()):
+        return False
+    scale = sparse.diags_array(np.where(is_held, diagonal, 1) ** -0.5)
+    shifted = sparse.csc_array(scale @ hessian @ scale - least * sparse.eye_array(len(diagonal)))
+    try:  # with no pivoting, the pivots have the eigenvalues' signs
+        factor = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
+
+
 def components(pattern: Any) -> Array:
     """[n]: a block for each column of a sparse [k, n], such that no row spans two."""
     from scipy.sparse.csgraph import connected_components
@@ -161,3 +236,9 @@ def components(pattern: Any) -> Array:
     graph = sparse.bmat([[None, pattern.T], [pattern, sparse.csr_array((pattern.shape[0],) * 2)]])
     labels = connected_components(graph, directed=False)[1][: pattern.shape[1]]
     return np.unique(labels, return_inverse=True)[1]
+
+
+def by_label(labels: Array, count: int = 0) -> list[Array]:
+    """For each label from 0 on, the places that have it, in rising order."""
+    ends = np.bincount(labels, minlength=count).cumsum()
+    return np.split(np.argsort(labels, kind="stable"), ends[:-1])

@@ -138,6 +138,7 @@ class FollowerSolver(ABC, Generic[M]):
     """
 
     uses_autograd = False
+    is_batched = True  # otherwise each row costs as much as a call
     smooths = False  # its derivatives can be those of a response with the kinks rounded off
 
     def __init__(self, task: Task) -> None:
@@ -212,9 +213,11 @@ class FollowerSolver(ABC, Generic[M]):
         return self.memory.ties_matter[seed_index]
 
     def is_costly(self, seed_index: Tensor) -> Tensor:
-        """Whether each response takes several searches."""
+        """Whether each response takes several searches, or a call of its own."""
         memory = self.memory
-        return (memory.multimodal | memory.ties_matter | memory.nonsmooth)[seed_index]
+        return (memory.multimodal | memory.ties_matter | memory.nonsmooth)[seed_index] | (
+            not self.is_batched
+        )
 
     def note_correction(
         self, seed_index: Tensor, known: Response, audited: Response, matters: Tensor

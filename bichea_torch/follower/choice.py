@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..problem.model import Model
+from ..problem.reading.forms import MOST_QP_VARIABLES
 from ..problem.structure import Structure
 from ..problem.task import Task
 from .assisted import AssistedFollower
@@ -37,7 +38,7 @@ def searches_exactly(model: Model, structure: Structure) -> bool:
     form, level = structure.reading.follower, model.follower
     if form is None or model.solver:
         return False
-    if form.kind == "MILP":
+    if level.box.has_integers:
         lattice = np.log(level.box.bounds.high - level.box.bounds.low + 1).sum()
         return bool(len(level.box.continuous) or lattice > np.log(NEIGHBOURS))
     if form.kind == "LP":
@@ -54,7 +55,12 @@ def searcher_names(model: Model, structure: Structure, preferred: str) -> tuple[
         return ("game",)
     is_exact = searches_exactly(model, structure)
     # The exact method is likely to follow, and wants HiGHS's exact active sets.
-    pivots = is_exact and structure.reading.polynomials is not None and model.device.type == "cpu"
+    pivots = (
+        is_exact
+        and model.ny <= MOST_QP_VARIABLES
+        and structure.reading.polynomials is not None
+        and model.device.type == "cpu"
+    )
     if structure.blocks is not None and not pivots:
         return ("interior",)
     return ("exact", preferred) if is_exact else (preferred,)

@@ -16,6 +16,7 @@ from .bichea.settings import Bichea
 from .bichea.strategies import ANSWERING, Schedule
 from .exact.settings import Exact
 from .memetic.settings import Gradient, Nested
+from .memetic.starts import FEW_INTEGERS
 from .memetic.tuning import PRESETS
 from .recipe import Part, Recipe
 from .registry import spec_of
@@ -39,7 +40,8 @@ PROMPT_SIZE = 100
 MOST_WORK, PROMPT_WORK, QUICK_WORK = 180_000_000, 4_000_000, 12_000_000
 
 KINDS = {"LP": "an LP", "QP": "a convex QP", "MILP": "a MILP"}
-LABELS = {"sqp": "nested", "lbfgs": "gradient", "lp": "vertex"}  # of the search, by its local step
+# Of the search, by its local step.
+LABELS = {"sqp": "nested", "lbfgs": "gradient", "lp": "vertex", "swaps": "nested"}
 
 
 def choose(
@@ -66,7 +68,7 @@ def choose(
 
     preset, name = _preset(model, structure, method, on_vertices), spec_of(method).name
     step = preset and PRESETS[preset].local_step
-    if step == "lp" or isinstance(method, Exact):
+    if step == "lp" or (step == "swaps" and on_vertices) or isinstance(method, Exact):
         follower = checker_names(model, structure)
     else:
         follower = searcher_names(model, structure, "newton" if step == "lbfgs" else "sqp")
@@ -134,7 +136,11 @@ def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Set
 
 def _preset(model: Model, structure: Structure, method: Settings, on_vertices: bool) -> str | None:
     """That of the memetic search, if it runs."""
-    by_differences = "sqp" if len(model.leader.box.continuous) else "integer"
+    box = model.leader.box
+    by_differences = "sqp" if len(box.continuous) else "integer"
+    has_swaps = len(box.discrete) > FEW_INTEGERS or len(structure.restrictions) > 0
+    if has_swaps and len(box.discrete) and not len(box.continuous):
+        by_differences = "swaps"
     if isinstance(method, Nested | Gradient):
         return by_differences if isinstance(method, Nested) else "gradient"
     if not isinstance(method, Bichea):
@@ -145,7 +151,7 @@ def _preset(model: Model, structure: Structure, method: Settings, on_vertices: b
     if method.local_search == "clones":
         return by_differences if structure.gradient_obstacle else "gradient"
     if on_vertices:
-        return "lp"
+        return "swaps" if by_differences == "swaps" else "lp"
     if structure.gradient_obstacle:
         return by_differences
     return "large" if structure.large else "medium"
@@ -180,11 +186,15 @@ def _has_vertices(model: Model, structure: Structure, pessimistic: bool) -> bool
         (structure.reading.degrees[function.label], function.kind == "objective")
         for function in (*model.leader.functions, *model.follower.functions)
     ]
-    is_linear = not model.box.has_integers and all(
-        (max(degree.x, degree.y) if is_objective else degree.total) <= 1
-        for degree, is_objective in degrees
+    is_linear = (
+        not model.leader.box.has_integers
+        and form.kind == "LP"
+        and all(
+            (max(degree.x, degree.y) if is_objective else degree.total) <= 1
+            for degree, is_objective in degrees
+        )
     )
-    is_integer = form.kind == "MILP" and not len(model.leader.box.continuous)
+    is_integer = model.follower.box.has_integers and not len(model.leader.box.continuous)
     return is_linear or is_integer or searches_exactly(model, structure)
 
 
@@ -195,9 +205,17 @@ def _hindrance(model: Model, structure: Structure) -> str:
         return structure.reading.obstacle
     if model.solver:
         return "the follower has a solver of its own"
-    if model.box.size <= MOST_NONCONVEX or model.follower.box.has_integers:
+    form = structure.reading.follower
+    if model.box.size <= MOST_NONCONVEX or (form and form.kind == "MILP"):
         return ""
+    if not len(model.leader.box.continuous):  # its products are with integers
+        return ""
+    from .exact.duality import simplest
     from .exact.kkt import Kkt, is_convex
 
-    convex = is_convex(Kkt(model, polynomials).program.objective)
+    program = simplest(Kkt(model, polynomials), model, structure.reading)
+    convex = is_convex(program.objective) or all(
+        (columns < model.box.size).sum() <= MOST_NONCONVEX or is_convex(block.objective)
+        for columns, block in program.blocks()
+    )
     return "" if convex else "the leader's objective has too many products for a quick proof"

@@ -3,18 +3,20 @@
 import torch
 from torch import Tensor
 
-from ..core.rows import indices, take
+from ..core.rows import all_false, indices, take
 from ..core.streams import Streams
 from ..follower.base import TRIAL
 from ..follower.check import clear_margin
 from ..problem.box import Box
 from .local.lbfgs.descent import Descent
 from .local.sqp.descent import descend
+from .local.swaps.neighbours import neighbours
 from .reduced import Candidate, ReducedProblem
 
 RADII = (3e-3, 1e-4)  # of the box
 MOST_AXES, AXES_WITH_GRADIENTS, OBLIQUE = 12, 2, 2
 NEWTON_STEPS = 3
+SWAPS = 5  # times as many as a search tries
 LENGTHS = (2, 4, 8, 16, 32, 64)  # of a step that has gained
 
 
@@ -25,8 +27,9 @@ def better_nearby(
     F: Tensor,
     streams: Streams,
     effort: float,
-) -> tuple[Tensor, Candidate]:
-    """Which of the candidates [B], whose value is F, have a better neighbour; and that one.
+) -> tuple[Tensor, Candidate, Tensor]:
+    """Which of the candidates [B], whose value is F, have a better neighbour; that one; and for
+    which there were too many moves of the integers to try them all.
 
     Polls see past kinks. A descent follows constraints, which every poll may well break.
     """
@@ -36,15 +39,21 @@ def better_nearby(
     x = _polls(box, at.x, axes, streams)
     if effort < 0.5:  # the first radius, along the axes alone
         x = x.unflatten(1, (2, -1))[:, :, :axes].flatten(1, 2)
+    x = reduced.repair(seed_index, x, streams, (x != at.x[:, None]) & box.integer)
     found = reduced.evaluate(seed_index, x, at[:, None][:, [0] * x.shape[1]].start, TRIAL)
     level = F.minimum(at.F) - clear_margin(follower, seed_index, F)
     found = found.join(_along_kink(reduced, seed_index, at, found, at.F - level, axes))
-    if by_gradient and follower.uses_autograd:
+    form = follower.task.structure.reading.follower
+    if by_gradient and follower.uses_autograd and not (form and form.kind == "LP"):
         descent = Descent(reduced)
         ended = descent.step(seed_index, descent.begin(seed_index, at)).iterate.candidate
         found = found.join(ended[:, None])
     elif reduced.model.leader.constraints and 0 < len(box.continuous) <= 4 * MOST_AXES:
         found = found.join(descend(reduced, seed_index, at, NEWTON_STEPS)[0][:, None])
+    unfinished = all_false(seed_index)
+    if len(box.discrete) and (reduced.repair.applies or axes < box.size):
+        swapped, is_complete = neighbours(reduced, seed_index, at, streams, SWAPS * effort)
+        found, unfinished = found.join(swapped), ~is_complete
     top = found.best()
     # The leader selects the follower's errors, so a gain counts only after an audit.
     streams = streams.at("audit")
@@ -56,7 +65,7 @@ def better_nearby(
         far = _further(reduced, seed_index[rows], at.x[rows], near)
         far = reduced.audit(seed_index[rows], far, streams.rows(rows), 1)
         top = top.put(rows, far.where(far.beats(near), near))
-    return is_better, top
+    return is_better, top, unfinished
 
 
 def _further(reduced: ReducedProblem, seed_index: Tensor, x: Tensor, near: Candidate) -> Candidate:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .exact.prover import Prover
 
 NOT_REFINED = "refine=True verifies the answer"
-LOCAL_STEPS = {"sqp": "SQP", "lbfgs": "L-BFGS", "lp": "LP"}
+LOCAL_STEPS = {"sqp": "SQP", "lbfgs": "L-BFGS", "lp": "LP", "swaps": "swap"}
 
 
 class Part(NamedTuple):
@@ -94,7 +94,9 @@ class Recipe:
         if isinstance(self.method, Bichea) and not self.method.refine:
             for stage in stages:
                 stage.caveat, stage.resumes = NOT_REFINED, False
-        if search and search.tuning.local_step == "sqp" and task.structure.large:
+        step = search and search.tuning.local_step
+        by_swaps = step == "swaps" and self.follower == ("sqp",) and task.structure.large_follower
+        if by_swaps or (step == "sqp" and task.structure.large):
             spent = sum(stage.most_evaluations for stage in stages)
             for stage in stages:
                 stage.default_cap = spent + LARGE_EFFORT // task.model.box.size

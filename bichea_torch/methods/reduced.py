@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ..core.rows import Rows
 from ..core.streams import Streams
 from ..follower.base import FULL, Effort, FollowerSolver, Merit, Response, Start
 from ..solvers.status import Status
+from .repair import Repair
 
 
 class Standing(IntEnum):
@@ -99,6 +101,10 @@ class ReducedProblem:
         self.box, self.feasibility = self.model.leader.box, follower.leader_feasibility
         standings = [STANDING_OF.get(status, Standing.FEASIBLE) for status in Status]
         self._standing_of = torch.tensor(standings, device=self.model.device)
+
+    @cached_property
+    def repair(self) -> Repair:
+        return Repair(self.follower)
 
     def spread(self, seed_index: Tensor) -> Tensor:
         """How much F typically varies over the box."""

@@ -10,6 +10,15 @@ from torch import Tensor
 MOST_DENSE = 2**16  # entries; a larger matrix is multiplied in its sparse form
 
 
+def sparse_tensor(matrix: Any) -> Tensor:
+    """On the CPU, from a sparse array of SciPy's."""
+    entries = matrix.tocoo()
+    places = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+    return torch.sparse_coo_tensor(
+        places, torch.from_numpy(entries.data), matrix.shape, device="cpu", check_invariants=True
+    ).coalesce()
+
+
 class Affine:
     """(x, y) → matrix·(x, y) + constant. The reader takes its coefficients as they are."""
 
@@ -22,11 +31,7 @@ class Affine:
 
     @cached_property
     def _on_cpu(self) -> tuple[Tensor, Tensor]:
-        matrix = self.matrix
-        places = torch.from_numpy(np.stack([matrix.row, matrix.col]).astype(np.int64))
-        stored = torch.sparse_coo_tensor(
-            places, torch.from_numpy(matrix.data), matrix.shape, device="cpu", check_invariants=True
-        ).coalesce()
+        stored = sparse_tensor(self.matrix)
         is_small = stored.numel() <= MOST_DENSE or self.is_objective
         return stored.to_dense() if is_small else stored, torch.from_numpy(self.constant.copy())
 

@@ -1,6 +1,7 @@
 """Trying each of the user's functions on a few points, before any search."""
 
 import time
+import traceback
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,12 @@ class Trial(NamedTuple):
     eps: float  # the coarsest rounding among the dtypes returned
     allows_inference_mode: bool
     seconds: float  # of the quicker repeated call
+
+
+SPARSE_CURE = (
+    "For sparse data, make a torch tensor of the matrix A once, with torch.sparse_coo_tensor, "
+    "and multiply as (A @ y.T).T."
+)
 
 
 def trial_size(nx: int, ny: int, small_budget: bool = False) -> int:
@@ -127,6 +134,8 @@ def _explain(function: UserFunction, x: Tensor, y: Tensor, error: Exception) -> 
     if not function.vectorized:
         return
     failure = f"{function.label} raised {type(error).__name__}: {str(error).rstrip('.')}."
+    if "scipy/sparse" in "".join(traceback.format_tb(error.__traceback__)):
+        raise ProblemError(f"{failure} {SPARSE_CURE}") from error
     if "require grad" in str(error):
         raise ProblemError(
             f"{failure} Functions run with autograd off: take your own derivatives within "

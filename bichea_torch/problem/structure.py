@@ -9,6 +9,7 @@ from .model import LevelModel, Model
 from .reading import blocks, convexity, kinks
 from .reading.degrees import highest, stays_in_torch
 from .reading.forms import TRACED, Reading, read
+from .reading.restrictions import Restrictions, find_restrictions
 
 # With more variables than this at either level, finite differences are too costly.
 LARGE = 30
@@ -27,6 +28,7 @@ class Structure:
     large_follower: bool
     reading: Reading
     costs: list[int]  # the points that all checks have taken at each level
+    restrictions: Restrictions
     # Why autograd is not used at each level, or None if it may be.
     leader_obstacle: str | None = "it is small"
     follower_obstacle: str | None = "it is small"
@@ -52,7 +54,14 @@ class Structure:
         )
         large, costs = max(model.nx, model.ny) > LARGE, [model.check_cost] * 2
         return Structure(
-            large, model.ny > LARGE, Reading(obstacle=why), costs, why, why, players=players
+            large,
+            model.ny > LARGE,
+            Reading(obstacle=why),
+            costs,
+            Restrictions.none(model),
+            why,
+            why,
+            players=players,
         )
 
     @staticmethod
@@ -67,8 +76,10 @@ class Structure:
         reading = read(model, allowance, whole, must_stop)
         costs = [model.check_cost + own for own in reading.costs]
         large = max(model.nx * whole, model.ny) > LARGE
-        found = Structure(large, model.ny > LARGE, reading, costs)
         left = allowance - sum(reading.costs) - 2 * gradient_check.COST
+        restrictions = find_restrictions(model, reading, left if whole else 0, must_stop)
+        costs[0], left = costs[0] + restrictions.cost, left - restrictions.cost
+        found = Structure(large, model.ny > LARGE, reading, costs, restrictions)
         interior = not must_stop() and found._suits_interior_point(model, left, whole)
         if whole and (large or needs_gradients or interior):
             found.leader_obstacle = found._examine(model, "leader", model.leader)
@@ -101,7 +112,7 @@ class Structure:
         affordable &= blocks.POINTS * model.ny + surveys <= allowance
         if not (readable and affordable) or model.is_game or model.leader.reads_duals:
             return False
-        is_medium = model.nx * whole + model.ny >= MEDIUM
+        is_medium = model.nx * (whole and not model.leader.box.has_integers) + model.ny >= MEDIUM
         if (form and form.kind == "LP") or not (
             is_medium or (model.ny >= LEAST_KINKED and not form)
         ):

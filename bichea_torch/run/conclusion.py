@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..methods.reduced import Standing
+from ..methods.registry import spec_of
 from ..methods.stage import Answer, Bound, Ended, Log, Stage
 from ..problem.caps import Caps
 from ..problem.scales import scale_of
@@ -44,6 +45,7 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
         distrusts,
     )  # fmt: skip
     found, checked = review.of(own, answer)
+    found = review.with_fallback(own, found, _plain_points(plan, stage))
     answer, verdict = found.answer, found.verdict
     allowed_gap = review.allowed_gap(own, verdict)
     bound, lowest, optimal = _against_bound(plan, stage, found, verdict.gap <= allowed_gap, bound)
@@ -61,6 +63,7 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
         "unchecked_ties": stage.follower.unchecked_ties() if stage.follower else no,
         "check_cut": found.cut,
         "resumed": found.resumed,
+        "swaps_left": found.swaps_left,
         "nearby_gain": found.nearby_gain,
         "at_open_end": found.at_open_end,
         "reached_further": found.reached_further,
@@ -99,6 +102,14 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     F, f = (torch.where(answer.standing == 0, own, torch.nan) for own in (verdict.F, verdict.f))
     step = {"F": F, "f": f, "best_F": F, "bound": lowest, "evaluations": counts.sum(0)}
     return Ending(rows, duals, texts, checked, step if found.resumed.any() else None)
+
+
+def _plain_points(plan: Plan, stage: Stage[Any]) -> Tensor:
+    """[S, K, nx]: `x0`, and doing nothing. A comparator or a small budget gets no such help."""
+    given, box = stage.task.given_starts(), plan.model.leader.box
+    if not stage.resumes or spec_of(plan.method).small_budget:
+        return given
+    return torch.cat([given, box.clip(torch.zeros_like(box.low)).expand(len(given), 1, -1)], 1)
 
 
 def _against_bound(

@@ -79,8 +79,4 @@ def _blocks(plan: Plan) -> int:
     form = plan.structure.reading.follower
     if form is None or form.varies:
         return 1
-    return 1 + int(
-        components(
-            sparse.csr_array(torch.cat([form.matrix, form.hessian]).abs().cpu().numpy())
-        ).max()
-    )
+    return 1 + int(components(abs(sparse.vstack([form.matrix, form.hessian]))).max())

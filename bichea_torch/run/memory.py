@@ -8,6 +8,11 @@ import torch
 
 from ..core.errors import ProblemError
 
+FEWER = "Solve fewer seeds in each call."
+SMALLER = (
+    "A smaller population needs less. So does a smooth problem in torch, or a linear one, "
+    "beside a black box."
+)
 MEMORY_SHARE = 0.5  # of what is free; the rest is for the user's functions
 # The limit, what is in use, and the part of that which is only cache: in cgroups v2, and in v1.
 CGROUP_FILES = (
@@ -47,15 +52,14 @@ def seeds_that_fit(
     bytes_per_seed: int, kept_per_seed: int, seeds: int, device: torch.device, sharers: int = 1
 ) -> int:
     """How many seeds can run together. `kept_per_seed` bytes of each stay, as its result."""
-    for needed, what, place in (
-        (bytes_per_seed, "One seed needs", device),
-        (kept_per_seed * seeds, f"The results of {seeds:,} seeds need", torch.device("cpu")),
+    for needed, what, place, cure in (
+        (bytes_per_seed, "One seed needs", device, SMALLER),
+        (kept_per_seed * seeds, f"The results of {seeds:,} seeds need", torch.device("cpu"), FEWER),
     ):
         limit = MEMORY_SHARE * free_memory(place)
         if needed > limit:
             raise ProblemError(
                 f"{what} about {needed / 1e9:,.1f} GB of memory, but the limit on {place} is "
-                f"{limit / 1e9:,.1f} GB. Use fewer seeds, smaller settings or, for a large "
-                "differentiable problem, method='gradient'."
+                f"{limit / 1e9:,.1f} GB. {cure}"
             )
     return max(1, int(MEMORY_SHARE * free_memory(device) / sharers // bytes_per_seed))

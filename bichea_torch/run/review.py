@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from ..core.rows import Rows, all_false, indices
-from ..follower.check import Verdict, check, unchecked
-from ..follower.choice import as_for_search
+from ..follower.base import CLOSE, Start
+from ..follower.check import Verdict, check, clear_margin, unchecked
+from ..follower.choice import as_for_search, for_check
 from ..methods.nearby import better_nearby
-from ..methods.reduced import ReducedProblem, Standing
+from ..methods.reduced import Candidate, ReducedProblem, Standing
 from ..methods.resumption import resumed, usual_search
 from ..methods.stage import Answer, Points, Stage
 from ..problem.caps import Caps
-from ..problem.evaluator import Overdue
+from ..problem.evaluator import Evaluator, Overdue
+from ..problem.scales import Spreads
 from ..problem.task import Task
 from .budget import Clock, search_caps
 
@@ -33,6 +35,7 @@ class Reviewed(Rows):
     at_open_end: Tensor
     reached_further: Tensor  # beyond our first stand-in for an open bound
     resumed: Tensor
+    swaps_left: Tensor  # the leader's integers have more moves than the check has tried
 
 
 class Review(NamedTuple):
@@ -77,17 +80,60 @@ class Review(NamedTuple):
             )
         return found, is_final
 
+    def with_fallback(self, task: Task, found: Reviewed, x: Tensor) -> Reviewed:
+        """The answers, or the best of the points x [S, K, nx] where that is clearly better.
+
+        A point with a true response is better than any that the check has refuted.
+        """
+        if not x.shape[1] or not len(rows := indices(~found.cut)):
+            return found
+        some, before = task.of_seeds(rows), found.rows(rows)
+        try:
+            top, margin = self._best_of(some, x[rows], before.answer.y)
+        except Overdue:
+            return found
+        level = torch.where(self._stands(some, before), before.verdict.F - margin, torch.inf)
+        task.evaluator.counts[:, rows] = some.evaluator.counts
+        if not len(wins := indices(top.feasible & (level > top.F))):
+            return found
+        rows, before = rows[wins], before.rows(wins)
+        some = task.of_seeds(rows)
+        after, _ = self.of(some, Answer.of(top.rows(wins), before.answer.settled))
+        task.evaluator.counts[:, rows] = some.evaluator.counts
+        kept = self._stands(some, after) & (level[wins] > after.verdict.F)
+        return found.put(rows, replace(after, resumed=kept).where(kept, before))
+
+    def _best_of(self, task: Task, x: Tensor, y: Tensor) -> tuple[Candidate, Tensor]:
+        """[S], at responses from y; and the margin by which an F is clearly lower."""
+        task = replace(task, evaluator=self._evaluator(task))
+        solver, every = as_for_search(for_check(task)), task.seed_index
+        with task.model.mode(solver.uses_autograd):
+            solver.prepare(Spreads.of_trials(task.model, len(every)))
+            start = Start(solver.box.clip(y)[:, None].expand(-1, x.shape[1], -1))
+            top = ReducedProblem(solver).evaluate(every, x, start, CLOSE).best()
+            margin = clear_margin(solver, every, top.F)
+        return top.map(torch.clone), margin
+
+    def _stands(self, task: Task, found: Reviewed) -> Tensor:
+        """Feasible, and not refuted. Only a search for a true response can be."""
+        verdict = found.verdict
+        is_true = ~(verdict.gap > self.allowed_gap(task, verdict)) | (not self.checks_leader)
+        return verdict.leader_feasible & verdict.follower_feasible & is_true
+
     def allowed_gap(self, task: Task, verdict: Verdict) -> Tensor:
         return task.tol * verdict.scale + 16 * task.model.precision.eps * verdict.f.abs()
 
     def reaches_bound(self, task: Task, F: Tensor) -> Tensor:
         return (F - self.bound).abs() <= task.tol * F.abs().clamp_max(1)
 
-    def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
-        must_stop, deadline = self.clock.check_deadline()
+    def _evaluator(self, task: Task) -> Evaluator:
         evaluator = task.evaluator.unlimited()
-        evaluator.caps, evaluator.must_stop = self.caps, must_stop
-        evaluator.deadline, streams = deadline, task.streams.at("final check").at(attempt)
+        evaluator.must_stop, evaluator.deadline = self.clock.check_deadline()
+        evaluator.caps = self.caps
+        return evaluator
+
+    def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
+        evaluator, streams = self._evaluator(task), task.streams.at("final check").at(attempt)
         try:
             evaluator.heed_deadline()
             return self._checked(replace(task, evaluator=evaluator, streams=streams), answer)
@@ -97,7 +143,7 @@ class Review(NamedTuple):
                 verdict = unchecked(task, answer.x, answer.y, unknown)
             verdict, no = replace(verdict, multipliers=unknown), all_false(task.seed_index)
             return Reviewed(
-                answer, verdict, torch.zeros_like(answer.F), answer.x, answer.y, ~no, no, no, no
+                answer, verdict, torch.zeros_like(answer.F), answer.x, answer.y, ~no, *[no] * 4
             )
 
     def _checked(self, task: Task, answer: Answer) -> Reviewed:
@@ -107,18 +153,23 @@ class Review(NamedTuple):
         sound = answer.settled & (answer.standing == Standing.FEASIBLE) & chosen.finished
         sound &= (verdict.gap <= self.allowed_gap(task, verdict)) & ~verdict.against_stance
         sound &= verdict.conclusive & ~self.reaches_bound(task, verdict.F)
+        swaps_left = all_false(sound)
         if self.checks_leader and len(rows := indices(sound)):
             with model.mode(solver.uses_autograd):
                 reduced, F = ReducedProblem(as_for_search(solver)), verdict.F[rows]
                 here = reduced.candidate(x[rows], chosen.rows(rows))
-                better, top = better_nearby(reduced, rows, here, F, streams.rows(rows), self.effort)
+                better, top, swaps_left[rows] = better_nearby(
+                    reduced, rows, here, F, streams.rows(rows), self.effort
+                )
             rows, top = rows[better], top[better]
             x, y = x.index_copy(0, rows, top.x), y.index_copy(0, rows, top.y)
             gain = gain.index_copy(0, rows, F[better] - top.F)
         at_open_end = model.leader.box.at_open_end(answer.x)
         at_open_end |= model.follower.box.at_open_end(answer.y)
         no = all_false(task.seed_index)
-        return Reviewed(answer, verdict, gain, x, y, evaluator.refused, at_open_end, no, no)
+        return Reviewed(
+            answer, verdict, gain, x, y, evaluator.refused, at_open_end, no, no, swaps_left
+        )
 
     def _resumed(self, task: Task, found: Reviewed, attempt: int) -> tuple[Answer, bool]:
         """A fresh search from what the check has found; and whether no budget has cut it short."""

@@ -18,6 +18,7 @@ CHECKED = {
     "follower": "Converged: feasible, and y is proved to be a best response.",
 }
 BORROWED = " This point is the exact method's; the seed's own was worse."
+SWAPS_LEFT = " Of the integers' many moves and swaps, only the most promising were tried."
 
 
 class Judge(NamedTuple):
@@ -123,7 +124,7 @@ class Judge(NamedTuple):
             message += self._gap(seed, cause)
         if cause == "evaluations" and self._suits_the_surrogate:
             message += " With so few evaluations, try method='surrogate'."
-        message += BORROWED * seed.borrowed
+        message += SWAPS_LEFT * (seed.swaps_left and cause != "optimal") + BORROWED * seed.borrowed
         if seed.at_open_end and not seed.optimal:
             message += " An unbounded variable lies at the edge of the searched range" + (
                 ", however far that was moved: the problem appears to be unbounded."

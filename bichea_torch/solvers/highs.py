@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from ..core.quadratics import Array, cost_unit
+from ..core.quadratics import Array, by_label, components, cost_unit
 from .status import Status
 
 OPTIONS: dict[str, Any] = {
@@ -40,7 +40,8 @@ STATUSES = {
     highspy.HighsModelStatus.kUnboundedOrInfeasible: Status.UNBOUNDED,
 }
 # With this many rows for each variable, a program starts with none, and adds those that it breaks.
-MANY_ROWS = 16
+MANY_ROWS, MOST_DENSE = 16, 4_000_000
+GROUP = 50  # variables of a QP's independent blocks that are solved together
 # The largest cost, in the solver's units. For an LP, more would round above the dual tolerance.
 MOST_LP_COST, MOST_MILP_COST = 1e4, 1e10
 WATCHED_ENTRIES = 5000  # a smaller LP ends sooner than asking for a stop would pay
@@ -57,6 +58,23 @@ class Matrix:
         self.scale = np.where(largest > 0, largest, 1)
         scaled = own.data / self.scale[self.row_of], own.indices, own.indptr
         self.rows = sparse.csr_array(scaled, own.shape)
+        self._groups: tuple[Any, list[Any]] = None, []
+
+    def groups(self, hessian: Any) -> list[tuple[Array, Array, "Matrix", Any]]:
+        """Independent parts of a QP: their columns, their rows, and their two matrices."""
+        if self._groups[0] is not hessian:
+            n = hessian.shape[0]
+            block = components(sparse.vstack([self.entries, abs(hessian) + sparse.eye_array(n)]))
+            sizes = np.bincount(block)
+            group = np.unique((sizes.cumsum() - 1)[block] // GROUP, return_inverse=True)[1]
+            of_row = np.zeros(self.entries.shape[0], dtype=int)
+            of_row[self.row_of] = group[self.entries.indices]
+            parts = zip(by_label(group), by_label(of_row, group.max() + 1), strict=True)
+            self._groups = hessian, [
+                (at, rows, Matrix(self.entries[rows][:, at]), hessian[:, at][at].tocsc())
+                for at, rows in parts
+            ]  # fmt: skip
+        return self._groups[1]
 
     @cached_property
     def transposed(self) -> Any:
@@ -114,7 +132,27 @@ class Highs:
         matrix, (m, n) = program.matrix, program.matrix.rows.shape
         if program.integer.any() and matrix.is_bound.any():
             return self.solve(_with_rows_as_bounds(program))._replace(multipliers=np.zeros(m))
-        if m <= MANY_ROWS * max(n, 4):
+        if program.hessian is not None and n > GROUP:
+            return self._by_groups(program)
+        return self._whole(program)
+
+    def _by_groups(self, program: HighsProgram) -> HighsSolution:
+        """A QP's time grows with the cube of its size, so independent parts go apart."""
+        z, multipliers = np.zeros(len(program.cost)), np.zeros(len(program.row_low))
+        statuses = set()
+        for columns, rows, matrix, hessian in program.matrix.groups(program.hessian):
+            part = HighsProgram(
+                program.cost[columns], matrix, program.row_low[rows], program.row_high[rows],
+                program.low[columns], program.high[columns], program.integer[columns], hessian,
+            )  # fmt: skip
+            status, z[columns], multipliers[rows] = self._whole(part)
+            statuses.add(status)
+        worst = (Status.INFEASIBLE, Status.LIMIT, Status.UNBOUNDED, Status.CONVERGED)
+        return HighsSolution(next(filter(statuses.__contains__, worst)), z, multipliers)
+
+    def _whole(self, program: HighsProgram) -> HighsSolution:
+        matrix, (m, n) = program.matrix, program.matrix.rows.shape
+        if m <= MANY_ROWS * max(n, 4) or m * n > MOST_DENSE:
             self._pass(program, slice(None))
             return self._run(program)
         used, multipliers = program.row_low == program.row_high, np.zeros(m)
@@ -135,7 +173,7 @@ class Highs:
     def again(self, program: HighsProgram) -> HighsSolution:
         """From the last basis, for an LP that differs from the last in its costs and row limits."""
         (m, n), scale = program.matrix.rows.shape, program.matrix.scale
-        if self.highs.getNumRow() != m:
+        if (self.highs.getNumRow(), self.highs.getNumCol()) != (m, n):
             return self.solve(program)
         self.highs.changeColsCost(n, np.arange(n), program.cost / _unit(program))
         self.highs.changeRowsBounds(

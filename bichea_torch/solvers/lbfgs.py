@@ -1,5 +1,6 @@
 """Limited-memory BFGS directions (Nocedal, 1980), one memory for each row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -31,12 +32,17 @@ class CurvaturePairs(Rows):
         pushed = CurvaturePairs(step, change)[:, None].join(self[:, :-1])
         return pushed.where((step * change).sum(1) > 0, self)
 
-    def direction(self, gradient: Tensor, free: Tensor, first_length: Tensor) -> Tensor:
-        """The two-loop recursion on the free variables. With no memory, a short gradient step."""
-        steps, changes = self.steps * free[:, None], self.changes * free[:, None]
+    def direction(
+        self, gradient: Tensor, tangent: Callable[[Tensor], Tensor], first_length: Tensor
+    ) -> Tensor:
+        """The two-loop recursion on a face, onto which `tangent` projects vectors [B, K, n].
+
+        With no memory, it is a short gradient step.
+        """
+        steps, changes = tangent(self.steps), tangent(self.changes)
         curvatures = (steps * changes).sum(2, keepdim=True)
         weights = torch.where(curvatures > 0, 1 / curvatures, 0)
-        q, shares = gradient * free, []
+        q, shares = tangent(gradient[:, None])[:, 0], []
         fallback = first_length / q.abs().amax(1, keepdim=True)
         for pair in range(PAIRS):
             shares.append(weights[:, pair] * (steps[:, pair] * q).sum(1, keepdim=True))

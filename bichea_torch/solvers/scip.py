@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyscipopt
+from scipy import sparse
 
-from ..core.quadratics import Array, Quadratics, components, cost_unit
+from ..core.quadratics import Array, Quadratics, by_label, components, cost_unit
 
 SETTINGS = {
     "misc/catchctrlc": False,
@@ -60,34 +61,43 @@ class Disjunctive:
 
     def blocks(self) -> list[tuple[Array, "Disjunctive"]]:
         """Independent programs with their columns. The first has the objective's constant."""
-        n, pairs = len(self.low), len(self.objective.weights)
-        products = np.column_stack([np.arange(pairs), self.objective.products[:, 1:]])
-        parts = [self.inequalities, self.equalities, self.slacks]
-        joint = Quadratics.of(np.zeros(pairs), (pairs, n), products, np.ones(pairs))
-        pattern = Quadratics.stack([*parts, joint]).pattern().tolil()
-        pattern[len(parts[0]) + len(parts[1]) + np.arange(len(self.slacks)), self.partners] = 1
-        labels, blocks = components(pattern.tocsr()), []
+        n, (_, first, second) = len(self.low), self.objective.products.T
+        parts, count = [self.inequalities, self.equalities, self.slacks], len(self.slacks)
+        patterns = [part.pattern() for part in parts]
+        patterns[2] += sparse.csr_array(
+            (np.ones(count), (np.arange(count), self.partners)), (count, n)
+        )
+        each = np.arange(len(first))
+        joint = np.ones(2 * len(each)), (np.r_[each, each], np.r_[first, second])
+        labels = components(sparse.vstack([*patterns, sparse.csr_array(joint, (len(each), n))]))
         if self.alternatives or not labels.any():
             return [(np.arange(n), self)]
-        for label in range(labels.max() + 1):
-            inside, columns = labels == label, np.flatnonzero(labels == label)
-            # A row with no variable goes to the first block.
-            rows = [
-                (p.pattern() @ inside > 0) | ((p.pattern().sum(1) == 0) & (label == 0))
-                for p in parts[:2]
-            ]
-            rows.append(inside[self.partners])
-            objective = self.objective.restricted(columns)
-            inequalities, equalities, slacks = (
-                part[own].restricted(columns) for part, own in zip(parts, rows, strict=True)
+        columns = by_label(labels)
+        # A row with no variable goes to the first block.
+        of_rows = [np.zeros(len(part), dtype=int) for part in parts]
+        for of_row, pattern in zip(of_rows, map(sparse.coo_array, patterns), strict=True):
+            of_row[pattern.row] = labels[pattern.col]
+        partners = [self.partners[rows] for rows in by_label(of_rows[2], len(columns))]
+        split = [part.split(of_row, labels) for part, of_row in zip(parts, of_rows, strict=True)]
+        objectives = self.objective.by_blocks(labels).split(np.arange(len(columns)), labels)
+        return [
+            (
+                at,
+                Disjunctive(
+                    self.low[at],
+                    self.high[at],
+                    self.integer[at],
+                    F,
+                    ge,
+                    eq,
+                    slacks,
+                    np.searchsorted(at, paired),
+                ),
             )
-            block = Disjunctive(
-                self.low[columns], self.high[columns], self.integer[columns],
-                replace(objective, constant=objective.constant * (label == 0)),
-                inequalities, equalities, slacks, np.searchsorted(columns, self.partners[rows[2]]),
-            )  # fmt: skip
-            blocks.append((columns, block))
-        return blocks
+            for at, paired, F, ge, eq, slacks in zip(
+                columns, partners, objectives, *split, strict=True
+            )
+        ]
 
 
 class Outcome(NamedTuple):

@@ -2,10 +2,16 @@
 
 import math
 import time
+import tracemalloc
 from collections import Counter
 
+import torch
+
 import bichea_torch as bt
-from scripts.benchmarks import applications, families
+from bichea_torch.problem.building import build_model
+from bichea_torch.problem.scaling import scaled
+from bichea_torch.problem.structure import Structure
+from scripts.benchmarks import applications, budgets, families
 from scripts.benchmarks.common import header, row
 from scripts.benchmarks.rescaling import rescaled
 
@@ -91,15 +97,36 @@ def judged(result, optimum):
 
 
 def enumeration(options):
-    """500 random problems, with coupling constraints, ties and open bounds, against enumeration."""
+    """Random problems, with coupling constraints, ties and open bounds, against enumeration."""
+    families = {"mixed": (enumerated, 500), "attacks": (budgets.attacks, 250)}
+    columns = (*OUTCOMES.values(), "not proved", "false claim")
+    header("problems", "units", *columns)
+    for name in options.problems or families:
+        for units, tally in _tallied(*families[name], options).items():
+            row(name, units, *(tally[column] for column in columns))
+
+
+def _tallied(family, count, options):
     tallies = {"as drawn": Counter(), "rescaled": Counter()}
-    for seed in range(options.first_seed, options.first_seed + 500):
-        problem, optimum = enumerated(seed)
+    for seed in range(options.first_seed, options.first_seed + count):
+        problem, optimum = family(seed)
         twin, call = rescaled(problem, seed), {"method": "exact", "device": options.device}
         results = bt.solve(problem, 1, **call), twin.original(bt.solve(twin.problem, 1, **call))
         for tally, result in zip(tallies.values(), results, strict=True):
             tally[judged(result, optimum)] += 1
-    columns = (*OUTCOMES.values(), "not proved", "false claim")
-    header("units", *columns)
-    for units, tally in tallies.items():
-        row(units, *(tally[name] for name in columns))
+    return tallies
+
+
+def sparse(options):
+    """The seconds and the memory that reading a sparse linear problem takes, as it grows."""
+    header("variables", "constraints", "seconds", "MB of arrays")
+    for periods in (5, 500, 1500, 5000):  # the first pays for the imports
+        problem = budgets.supply_chain(periods)
+        tracemalloc.start()
+        began = time.perf_counter()
+        structure = Structure.of(scaled(build_model(problem, torch.device("cpu"), torch.float64)))
+        seconds, peak = time.perf_counter() - began, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert structure.reading.polynomials is not None
+        if periods > 5:
+            row(4 * periods, 3 * periods - 1, seconds, peak / 1e6)

@@ -155,5 +155,5 @@ def test_lbfgs_gives_newtons_step_after_conjugate_pairs():
     memory = CurvaturePairs.empty(gradient)
     for step in torch.eye(3, dtype=torch.float64)[:, None]:
         memory = memory.pushed(step, curvature * step)
-    direction = memory.direction(gradient, gradient > 0, tensor([[1]]))
+    direction = memory.direction(gradient, lambda vectors: vectors, tensor([[1]]))
     torch.testing.assert_close(direction, -gradient / curvature)

@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...core.rows import all_false
+from ...problem.affine import MOST_DENSE, sparse_tensor
 from ...problem.evaluator import Evaluator
 from ...problem.reading.expansion import expand, value_and_gradient
 from ...problem.reading.forms import FollowerForm, is_convex, origin_of
@@ -36,8 +37,8 @@ class Coefficients:
         self, y: Tensor, multipliers: Tensor, low: Tensor, high: Tensor, least_cost: float
     ) -> Tensor:
         """By convexity, no feasible point of the box is better than y by more than this."""
-        residual = self.gradient(y) - _times(self.matrix.mT, multipliers)
-        priced = _times(self.matrix.abs().mT, multipliers.abs())
+        residual = self.gradient(y) - _times(self.matrix.transpose(-2, -1), multipliers)
+        priced = _times(self.matrix.abs().transpose(-2, -1), multipliers.abs())
         size = self.cost.abs() + _times(self.hessian.abs(), y.abs()) + priced
         # Each variable has its own rounding, or a penalty's would excuse all others.
         shared = size.amax(1, keepdim=True).clamp_max(100 * least_cost)
@@ -48,7 +49,15 @@ class Coefficients:
 
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if matrix.is_sparse:
+        return torch.sparse.mm(matrix, vectors.t()).t()
     return (vectors[:, None] @ matrix.mT)[:, 0]
+
+
+def _as_tensor(matrix: Any, like: Tensor) -> Tensor:
+    """A small one is faster in its dense form."""
+    stored = sparse_tensor(matrix).to(like)
+    return stored.to_dense() if stored.numel() <= MOST_DENSE else stored
 
 
 class Programs:
@@ -58,7 +67,9 @@ class Programs:
         self.low, self.high, self.integer, self.equality = (
             own.cpu().numpy() for own in (box.lowest, box.highest, box.integer, self.level.equality)
         )
-        self.matrix, self.hessian = Matrix(form.matrix.cpu().numpy()), self._triangle(form.hessian)
+        self.integer = self.integer & (form.kind == "MILP")
+        self.matrix, self.hessian = Matrix(form.matrix), self._triangle(form.hessian)
+        self.tensors = _as_tensor(form.matrix, box.low), _as_tensor(form.hessian, box.low)
 
     def coefficients(self, seed_index: Tensor, x: Tensor) -> Coefficients:
         form, origin = self.form, origin_of(self.level)
@@ -75,16 +86,12 @@ class Programs:
             )
             usable &= ~(hessian.flatten(1).any(1) & (form.kind != "QP"))
         else:
-            (values, gradient), matrix, hessian = (
-                value_and_gradient(function, at),
-                form.matrix,
-                form.hessian,
-            )
+            (values, gradient), (matrix, hessian) = value_and_gradient(function, at), self.tensors
             usable = ~all_false(seed_index)
         usable &= gradient.isfinite().all(1) & (
             values.abs().amax(1) < self.evaluator.model.precision.huge
         )
-        cost, offset = gradient - hessian @ origin, values[:, 1:] - matrix @ origin
+        cost, offset = gradient - _times(hessian, at), values[:, 1:] - _times(matrix, at)
         return Coefficients(cost, hessian, matrix, offset, usable)
 
     def each(self, at: Coefficients) -> Iterator[HighsProgram]:
@@ -94,10 +101,12 @@ class Programs:
             if self.form.varies:
                 matrix, hessian = (
                     Matrix(at.matrix[row].cpu().numpy()),
-                    self._triangle(at.hessian[row]),
+                    self._triangle(at.hessian[row].cpu().numpy()),
                 )
             limits = -offset, np.where(self.equality, -offset, np.inf)
             yield HighsProgram(cost, matrix, *limits, self.low, self.high, self.integer, hessian)
 
-    def _triangle(self, hessian: Tensor) -> Any:
-        return sparse.csc_array(hessian.tril().cpu().numpy()) if self.form.kind == "QP" else None
+    def _triangle(self, hessian: Any) -> Any:
+        return (
+            sparse.tril(sparse.csc_array(hessian), format="csc") if self.form.kind == "QP" else None
+        )

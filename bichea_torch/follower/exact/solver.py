@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.quadratics import least_size
+from ...core.quadratics import has_curvature, least_size
 from ...core.rows import all_false, indices, select
 from ...core.streams import Streams
-from ...problem.reading.forms import FollowerForm, is_spread, is_strictly_convex
+from ...problem.reading.forms import FollowerForm, is_spread
 from ...problem.scales import scale_of
 from ...solvers.highs import MOST_MILP_COST, Highs, HighsProgram, HighsSolution
 from ...solvers.status import Status
@@ -45,12 +45,14 @@ class Solved(NamedTuple):
 
 
 class ExactFollower(AssistedFollower):
+    is_batched = False
+
     def __init__(self, helper: FollowerSolver[Any], form: FollowerForm) -> None:
         super().__init__(helper)
         self.form, self.programs = form, Programs(self.evaluator, form)
         self.highs = Highs(self.evaluator.stops, lambda: self.evaluator.deadline)
         self.affine = self.task.structure.reading.leader_is_affine
-        self.unique = form.kind == "QP" and not form.varies and is_strictly_convex(form.hessian)
+        self.unique = form.kind == "QP" and not form.varies and has_curvature(form.hessian, 1e-9)
         self._milps: dict[bytes, HighsSolution] = {}
         self.ties_are_exact = self.affine or (self.unique and not self.model.leader.reads_duals)
 
@@ -169,6 +171,7 @@ class ExactFollower(AssistedFollower):
             torch.from_numpy(np.array(own)).to(x.device) for own in zip(*found, strict=True)
         )
         y = select((status == Status.CONVERGED) | (status == Status.UNBOUNDED), y, near)
+        y = self.box.snap(y)
         multipliers = torch.where(self.model.follower.equality, multipliers, multipliers.relu())
         solution = self._evaluated(seed_index, x, y, multipliers, status)
         solved = (solution.status == status) & (status != Status.LIMIT)
@@ -279,7 +282,7 @@ class ExactFollower(AssistedFollower):
         points = point[:, None].repeat(1, 1 + moved.shape[1], 1)
         points[rows, 1:] = moved
         options = at[:, None][:, [0] * points.shape[1]]
-        return replace(options, y=points[..., :ny], multipliers=points[..., ny:])
+        return replace(options, y=self.box.snap(points[..., :ny]), multipliers=points[..., ny:])
 
     def _from_helper(
         self, seed_index: Tensor, x: Tensor, own: Response, effort: Effort

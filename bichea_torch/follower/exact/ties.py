@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ...core.autograd import derivative, recording
@@ -16,6 +17,8 @@ from ...solvers.highs import Highs, HighsProgram
 from ...solvers.status import Status
 from ..base import FollowerSolver
 from .faces import Faces, with_rows
+
+MANY_CONSTRAINTS = 20  # of the leader's, for each of which autograd would need a pass
 
 
 class Aim(NamedTuple):
@@ -47,14 +50,14 @@ def along_ties(
     duals: bool,  # whether the multipliers move, or y
 ) -> Tensor:
     """The points [B, aims, ny + m] that the aims lead to."""
-    values, jacobian = (own.cpu().numpy() for own in _linearized(solver, seed_index, x, point))
+    values, jacobians = _linearized(solver, seed_index, x, point)
     aims, equality = aims_of(solver), solver.model.leader.equality.cpu().numpy()
     moved = point[:, None].repeat(1, len(aims), 1).cpu().numpy()
     part = slice(solver.model.ny, None) if duals else slice(solver.model.ny)
     for row, own in enumerate(faces):
-        slopes, here = jacobian[row, :, part], moved[row, 0, part].copy()
-        coupled = slopes[1:].any(1) & (not solver.task.pessimistic)
-        costs = {place: aim.sign * slopes[aim.column] for place, aim in enumerate(aims)}
+        slopes, here = jacobians[row][:, part], moved[row, 0, part].copy()
+        coupled = (abs(slopes[1:]).sum(1) > 0) & (not solver.task.pessimistic)
+        costs = {place: aim.sign * _dense_row(slopes, aim.column) for place, aim in enumerate(aims)}
         costs = {at: c for at, c in costs.items() if coupled.any() or _can_change(c, own.program)}
         if not costs or solver.evaluator.stops():
             continue
@@ -97,14 +100,23 @@ def _can_change(cost: Array, program: HighsProgram) -> bool:
     return bool((abs(cost - parallel) > 1e-12 * abs(cost)).any())
 
 
+def _dense_row(matrix: Any, row: int) -> Array:
+    return matrix[[row]].toarray()[0] if sparse.issparse(matrix) else matrix[row]
+
+
 def _linearized(
     solver: FollowerSolver[Any], seed_index: Tensor, x: Tensor, point: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The leader's values [B, k], and their derivatives [B, k, ny + m]."""
-    sizes = [solver.model.ny, solver.model.follower.constraints]
+) -> tuple[Array, Any]:
+    """The leader's values [B, k], and for each row their derivatives [k, ny + m]."""
+    model, polynomials = solver.model, solver.task.structure.reading.polynomials
+    if polynomials is not None and model.leader.constraints >= MANY_CONSTRAINTS:
+        leader, size = polynomials.leader, model.nx + point.shape[1]
+        points, leader = torch.cat([x, point.nan_to_num(0)], 1).cpu().numpy(), leader.widened(size)
+        jacobians = [leader.jacobian(z)[:, model.nx :] for z in points]
+        return np.array([leader(z) for z in points]), jacobians
     with recording():
         leaf = point.clone().requires_grad_()
-        y, multipliers = leaf[:, None].split(sizes, 2)
+        y, multipliers = leaf[:, None].split([model.ny, model.follower.constraints], 2)
         values = solver.evaluator.leader(seed_index, x[:, None].clone(), y, multipliers)[:, 0]
-        slopes = [derivative(column, leaf) for column in values.unbind(1)]
-    return values.detach(), torch.stack(slopes, 1).nan_to_num(0, 0, 0)
+        slopes = torch.stack([derivative(column, leaf) for column in values.unbind(1)], 1)
+    return values.detach().cpu().numpy(), slopes.nan_to_num(0, 0, 0).cpu().numpy()

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from ...core.quadratics import Array, Quadratics, cost_unit
+from ...core.quadratics import Array, Quadratics, cost_unit, has_curvature
 from ...problem.model import Model
 from ...problem.reading.forms import Polynomials
 from ...solvers.scip import MOST_COST, Disjunctive
@@ -61,6 +61,7 @@ class Kkt:
         of_leader = np.array(model.leader.equality.tolist(), dtype=bool)
         self.program = replace(
             program,
+            integer=program.integer & (np.arange(size) < nx),  # y's are so at every vertex
             low=np.r_[program.low[:n], np.where(equality, -np.inf, 0)],
             objective=self._by_strong_duality(leader[:1], stationarity),
             inequalities=leader[1:][~of_leader],
@@ -121,5 +122,4 @@ def is_convex(objective: Quadratics) -> bool:
     if objective.is_affine:
         return True
     hessian = objective.restricted(np.unique(objective.products[:, 1:])).gradient().linear
-    values = np.linalg.eigvalsh(hessian.toarray())
-    return bool(values[0] >= -1e-10 * abs(values).max())
+    return has_curvature(hessian, -1e-10)

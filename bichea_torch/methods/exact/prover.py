@@ -20,6 +20,8 @@ from ...solvers.scip import FLOORS, Disjunctive, Outcome, branch_and_bound
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Bound, Ended
 from .cuts import Cuts
+from .duality import simplest
+from .interdiction import Interdiction
 from .kkt import Kkt
 from .polishing import has_ray, polished
 
@@ -27,6 +29,7 @@ from .polishing import has_ray, polished
 FIRST_NODES, GROWTH = 1000, 6
 NEIGHBOURHOODS = 15  # that a descent among binary variables may search
 FEW_NODES = 300  # a master that takes no more needs no such help
+ENUMERATION_WORK = 100_000_000  # nodes times entries
 GAP = 0.25  # of `tol`; the rest is for the outside solvers' own tolerances
 
 
@@ -46,6 +49,11 @@ class Proof(Rows):
     nodes: Tensor  # of the next tree
     work: Tensor  # so far
 
+    @property
+    def lower(self) -> Tensor:
+        """One block with no point makes the whole infeasible, even if another has no bound."""
+        return self.lowers.sum().masked_fill(self.lowers.isposinf().any(), torch.inf)
+
 
 class Prover:
     def __init__(self, task: Task, follower: FollowerSolver[Any]) -> None:
@@ -56,17 +64,19 @@ class Prover:
     @cached_property
     def form(self) -> Kkt | Cuts:
         assert self.reading.polynomials is not None
-        kind = Cuts if self.model.follower.box.has_integers else Kkt
+        assert self.reading.follower is not None
+        kind = Cuts if self.reading.follower.kind == "MILP" else Kkt
         return kind(self.model, self.reading.polynomials)
 
     @cached_property
+    def program(self) -> Disjunctive:
+        form = self.form
+        return form.program if isinstance(form, Cuts) else simplest(form, self.model, self.reading)
+
+    @cached_property
     def blocks(self) -> list[tuple[Array, Disjunctive]]:
-        program = self.form.program
-        return (
-            program.blocks()
-            if isinstance(self.form, Kkt)
-            else [(np.arange(len(program.low)), program)]
-        )
+        whole = [(np.arange(len(self.program.low)), self.program)]
+        return self.program.blocks() if isinstance(self.form, Kkt) else whole
 
     def begin(self, first: Candidate) -> Proof:
         """With any candidate [1]."""
@@ -77,7 +87,7 @@ class Prover:
             is_own=no,
             lowers=F.new_full((count,), -torch.inf),
             uppers=F.new_full((count,), torch.inf),
-            point=F.new_zeros(len(self.form.program.low)),
+            point=F.new_zeros(len(self.program.low)),
             closed=no.repeat(count),
             unbounded=no,
             failed=no,
@@ -92,7 +102,7 @@ class Prover:
 
     def is_proved(self, proof: Proof) -> bool:
         F = proof.best.F
-        return bool(proof.best.feasible & (F - proof.lowers.sum() <= self.allowed_gap(F)))
+        return bool(proof.best.feasible & (F - proof.lower <= self.allowed_gap(F)))
 
     def is_over(self, proof: Proof) -> bool:
         return self.is_proved(proof) or bool(proof.closed.all() | proof.lowers.isposinf().any())
@@ -109,7 +119,7 @@ class Prover:
             ended = Ended.WORK if proof.work else Ended.NOT_RUN
         # A ray in one block needs a feasible point in the others.
         unbounded = proof.unbounded & (proof.best.feasible[0] | (len(self.blocks) == 1))
-        return Bound(float(proof.lowers.sum()), borrowed, bool(unbounded), ended)
+        return Bound(float(proof.lower), borrowed, bool(unbounded), ended)
 
     def told(self, proof: Proof, found: Candidate, is_own: bool) -> Proof:
         """With the candidates [K], of which the best may be the new incumbent."""
@@ -124,6 +134,8 @@ class Prover:
 
     def round(self, proof: Proof, most_work: float = np.inf) -> Proof:
         """Search each open block's tree, with no more work than is left of `most_work`."""
+        if not proof.work and self.is_over(proof := self._enumerated(proof)):
+            return proof
         lowers, uppers, point, closed = (
             own.cpu().numpy().copy()
             for own in (proof.lowers, proof.uppers, proof.point, proof.closed)
@@ -149,7 +161,7 @@ class Prover:
                 others = outcome.points[1:]
                 if isinstance(self.form, Kkt):  # a master's point need not be a response
                     uppers[at], others = program.objective(point[columns])[0], []
-            if self.evaluator.stops():
+            if self.evaluator.stops() or work >= most_work:
                 break
         before, new = proof, proof.lowers.new_tensor
         proof = replace(
@@ -163,6 +175,22 @@ class Prover:
         if len(proof.responses) > len(before.responses):  # the next master has new cuts
             return proof
         return replace(proof, closed=new(closed).bool(), nodes=proof.nodes * GROWTH)
+
+    def _enumerated(self, proof: Proof) -> Proof:
+        """Where pairs remain, a tree of the attacks that the response feels may be far smaller."""
+        polynomials, is_lp = self.reading.polynomials, isinstance(self.form, Kkt)
+        if not (polynomials and is_lp and len(self.program.partners) and len(self.blocks) == 1):
+            return proof
+        if not self.model.leader.box.has_integers:
+            return proof
+        tree = Interdiction(self.model, polynomials)
+        if not tree.applies:
+            return proof
+        found = tree.search(ENUMERATION_WORK // (1000 + tree.entries), self.evaluator.stops)
+        if found.points:
+            proof = self.told(proof, self._evaluated(np.array(found.points)), True)
+        lowers = proof.lowers if self.reading.unresolved else proof.lowers.clamp_min(found.bound)
+        return replace(proof, lowers=lowers)
 
     def _descended(self, proof: Proof, centre: Candidate, gap: float) -> Proof:
         """Local branching (Fischetti and Lodi, 2003): masters within a few flips of an x."""
@@ -223,4 +251,4 @@ def _price(program: Disjunctive) -> int:
 
 
 def _work(program: Disjunctive, nodes: int) -> float:
-    return (nodes + 100.0) * _price(program)
+    return nodes * _price(program) + 100.0 * (1000 + program.entries)

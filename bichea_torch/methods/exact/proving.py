@@ -12,6 +12,7 @@ from ..memetic.stage import MemeticStage
 from ..reduced import Candidate, Standing
 from ..stage import Answer, Begun, Bound, Log, Points, Stage
 from .elite import Elite
+from .kkt import Kkt
 from .prover import Proof
 from .prover import Prover as Prover
 from .search import curves
@@ -40,7 +41,11 @@ class Proving(Stage[ProvingState]):
         super().__init__(prover.task)
         self.prover, self.search, self.follower = prover, search, prover.reduced.follower
         self.steps, self.names, self.most_work, self.is_last = ROUNDS, ["exact"], most_work, is_last
-        by_lps = isinstance(search.local, LpStep) and not self.model.box.has_integers
+        by_lps = (
+            isinstance(search.local, LpStep)
+            and not self.model.leader.box.has_integers
+            and isinstance(prover.form, Kkt)
+        )
         self.lp_step = search.local if by_lps and isinstance(search.local, LpStep) else None
 
     def bytes_per_seed(self) -> int:
@@ -99,7 +104,7 @@ class Proving(Stage[ProvingState]):
     def _round(self, before: Proof) -> Proof:
         """A large tree that hardly raises the bound is the last."""
         proof = self.prover.round(before, self.most_work)
-        rise, gap = proof.lowers.sum() - before.lowers.sum(), proof.best.F[0] - before.lowers.sum()
+        rise, gap = proof.lower - before.lower, proof.best.F[0] - before.lower
         hopeless = (before.nodes > PROMPT_NODES) & (proof.nodes > before.nodes)
         hopeless &= (rise < LEAST_RISE * gap) & proof.best.feasible[0]
         return replace(proof, work=proof.work.masked_fill(hopeless, self.most_work))
@@ -117,7 +122,7 @@ class Proving(Stage[ProvingState]):
         """Only the exact method's own point, or one that it has proved, replaces a seed's."""
         proof, prover = state.proof, self.prover
         proved, best = prover.is_proved(proof), proof.best
-        level = proof.lowers.sum() if proved else best.F
+        level = proof.lower if proved else best.F
         worse = answer.F - level > prover.allowed_gap(answer.F)
         worse |= answer.standing != Standing.FEASIBLE
         borrowed = worse & best.feasible & (proof.is_own | proved)

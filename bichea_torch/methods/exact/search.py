@@ -70,5 +70,5 @@ def curves(answer: Answer, proof: Proof) -> Log:
         torch.where(answer.standing == Standing.FEASIBLE, own, torch.nan)
         for own in (answer.F, answer.f)
     )
-    bound = proof.lowers.sum().nan_to_num(torch.nan, torch.nan, torch.nan)
+    bound = proof.lower.nan_to_num(torch.nan, torch.nan, torch.nan)
     return {"F": F, "f": f, "best_F": F, "bound": bound.expand_as(F)}

@@ -1,6 +1,7 @@
 """What the memetic search asks of a local step."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Generic, TypeVar
 
@@ -16,7 +17,12 @@ from ..reduced import Candidate, ReducedProblem
 
 Memory = TypeVar("Memory", bound=Rows)
 # Imported on use: the LPs need SciPy and HiGHS.
-LOCAL_STEPS = {"sqp": "SqpStep", "lbfgs": "LbfgsStep", "lp": "LpStep"}
+LOCAL_STEPS = {"sqp": "SqpStep", "lbfgs": "LbfgsStep", "lp": "LpStep", "swaps": "SwapStep"}
+
+
+@dataclass(frozen=True)
+class NoMemory(Rows):
+    pass
 
 
 class LocalStep(ABC, Generic[Memory]):
@@ -43,11 +49,11 @@ class LocalStep(ABC, Generic[Memory]):
     ) -> tuple[Memory, Descents]:
         """Where the descents have got to, in the places of their starts. More places may follow."""
 
-    @abstractmethod
     def offspring(
         self, seed_index: Tensor, memory: Memory, members: Candidate, tally: Tally, streams: Streams
     ) -> tuple[Memory, Candidate]:
         """The members of evolving seeds, after one cycle of this step's own variation."""
+        return memory, members
 
     @abstractmethod
     def bytes_per_seed(self, descents: int) -> int:

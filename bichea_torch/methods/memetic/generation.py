@@ -45,12 +45,16 @@ def _walked(
     if tuning.walk_ratio is not None:
         ratio = torch.full_like(ratio, tuning.walk_ratio)
     dither = streams.at("dither").uniform(*goal.shape[1:]).flatten(0, 1)
+    draws = streams.split(shape[1])
 
     def judge(points: Tensor, parent: Candidate, rows: Tensor) -> Judgement[Candidate]:
-        x = _allowed(box, points[0], dither[rows])
+        x, seeds = _allowed(box, points[0], dither[rows]), seed_index[rows // shape[1]]
+        # What the child has changed stays, so that a move over the budget becomes a swap.
+        kept = (x != parent.x) & box.integer
+        x = reduced.repair(seeds, x[:, None], draws.rows(rows), kept[:, None])[:, 0]
         near = start_near(reduced, flat.x.index_copy(0, rows, x).view_as(goal), parents)
         start = Start(*(part.flatten(0, 1)[rows, None] for part in near[:3] if part is not None))
-        child = reduced.evaluate(seed_index[rows // shape[1]], x[:, None], start, TRIAL)[:, 0]
+        child = reduced.evaluate(seeds, x[:, None], start, TRIAL)[:, 0]
         return Judgement(~precedes(parent.key[:2], child.key[:2])[None], child[None])
 
     direction = (goal - parents.x).flatten(0, 1) / ratio[:, None]  # a walk's first step is k = 1

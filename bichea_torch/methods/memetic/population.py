@@ -19,6 +19,16 @@ def fresh_points(reduced: ReducedProblem, count: int, streams: Streams) -> tuple
     return x, y
 
 
+def fresh_inside(
+    reduced: ReducedProblem, seed_index: Tensor, count: int, streams: Streams
+) -> tuple[Tensor, Tensor]:
+    """As `fresh_points`, within the leader's constraints on x alone."""
+    x, y = fresh_points(reduced, count, streams)
+    # From far outside, the nearest points are all corners. So every other one is drawn in first.
+    x[:, ::2] = reduced.repair.drawn_in(x[:, ::2])
+    return reduced.repair(seed_index, x, streams), y
+
+
 def start_near(reduced: ReducedProblem, x: Tensor, members: Candidate) -> Start:
     """For x [B, K, nx]: the nearest member's y, and a guess from the members' linear trend."""
     span, answered = reduced.box.span, members.answered

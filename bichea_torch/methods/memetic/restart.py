@@ -16,7 +16,7 @@ from ...follower.base import START, Start
 from ..reduced import Candidate, ReducedProblem
 from .basins import leaps, reaches
 from .generation import generation
-from .population import fresh_points
+from .population import fresh_inside
 from .tuning import Tuning
 
 
@@ -48,7 +48,9 @@ class Restart(Rows):
 
         def begun(rows: Tensor, restart: Restart) -> Restart:
             rival = incumbent.rows(rows)
-            x, y = fresh_points(reduced, self.ends.shape[1], streams.at("new").rows(rows))
+            x, y = fresh_inside(
+                reduced, seed_index[rows], self.ends.shape[1], streams.at("new").rows(rows)
+            )
             start = Start(y, rival.y[:, None].expand_as(y))
             members = reduced.evaluate(seed_index[rows], x, start, START)
             nowhere, stalls = torch.full_like(x, torch.inf), torch.zeros_like(rows)

@@ -17,7 +17,7 @@ from .auditing import audit_best
 from .basins import gains
 from .generation import generation
 from .judging import concluded
-from .population import admit, fresh_points
+from .population import admit, fresh_inside
 from .restart import Restart
 from .starts import Descents
 from .state import SearchState
@@ -46,7 +46,11 @@ class MemeticSearch:
         """From the best of the known points, the user's, and a fresh sample."""
         reduced, tuning, streams = self.reduced, self.tuning, self.streams.at("begin")
         every, given = self.task.seed_index, self.task.given_starts()
-        points = Points(*fresh_points(reduced, tuning.population, streams))
+        points = Points(*fresh_inside(reduced, every, tuning.population, streams))
+        if self.task.model.leader.constraints or self.box.has_integers:
+            # Where a sample may well hold no feasible point, doing nothing often is one.
+            nothing = self.box.clip(torch.zeros_like(points.x[:, :1]))
+            given = torch.cat([given, reduced.repair(every, nothing, streams.at("nothing"))], 1)
         points = Points(given, points.y[:, [0] * given.shape[1]]).join(points)
         points = points if known is None else known.join(points)
         self.follower.prepare()
@@ -96,6 +100,7 @@ class MemeticSearch:
 
         def join(seed_index: Tensor, state: SearchState) -> SearchState:
             x, y = newcomers.x[seed_index], newcomers.y[seed_index]
+            x = self.reduced.repair(seed_index, x, self.streams.at("joined").rows(seed_index))
             start = state.incumbent[:, None][:, [0] * x.shape[1]].start._replace(guess=y)
             found = self.reduced.evaluate(seed_index, x, start, START)
             return self._varied_to(seed_index, state, admit(state.members, found, self.box))
@@ -150,7 +155,7 @@ class MemeticSearch:
     ) -> tuple[SearchState, Descents]:
         given = self.task.given_starts()[seed_index]
         starts = starting.first_round(self.reduced, seed_index, state.members, given, self.tuning)
-        return state, self._with_neighbours(seed_index, state, starts)
+        return state, self._with_neighbours(seed_index, state, starts, streams)
 
     def _later_round(
         self, seed_index: Tensor, state: SearchState, streams: Streams
@@ -165,7 +170,7 @@ class MemeticSearch:
         starts = starting.later_round(
             reduced, seed_index, state.members, tuning, streams.at("starts")
         )
-        return state, self._with_neighbours(seed_index, state, starts)
+        return state, self._with_neighbours(seed_index, state, starts, streams)
 
     def _down_funnel(self, seed_index: Tensor, state: SearchState, streams: Streams) -> SearchState:
         """Where descents all end apart, offspring may see a trend that no descent does.
@@ -205,18 +210,25 @@ class MemeticSearch:
         starts = Descents.of(
             members.sorted()[:, :most], leading if tuning.children else due[:, None]
         )
-        return state, self._with_neighbours(seed_index, state, starts, tally.stalls == 0)
+        return state, self._with_neighbours(seed_index, state, starts, streams, tally.stalls == 0)
 
     def _with_neighbours(
-        self, seed_index: Tensor, state: SearchState, starts: Descents, wanted: Tensor | None = None
+        self,
+        seed_index: Tensor,
+        state: SearchState,
+        starts: Descents,
+        streams: Streams,
+        wanted: Tensor | None = None,
     ) -> Descents:
         """No descent moves an integer, so the best member's neighbours are starts too."""
-        count = self.tuning.integer_neighbours * (self.tuning.local_step == "sqp")
+        count = self.tuning.integer_neighbours
         rows = indices(torch.ones_like(state.unpolished) if wanted is None else wanted)
         if not (count and len(self.box.discrete) and len(rows)):
             return starts
         members = state.members.rows(rows)
-        found = starting.integer_neighbours(self.reduced, seed_index[rows], members, count)
+        found = starting.integer_neighbours(
+            self.reduced, seed_index[rows], members, count, streams.at("neighbours").rows(rows)
+        )
         none = Descents.of(state.members.best()[:, None][:, [0] * found.active.shape[1]], False)
         return starts.join(none.put(rows, found))
 

@@ -11,12 +11,14 @@ from ...core.streams import Streams
 from ...follower.base import APART, START
 from ...solvers.lattice import Lattice
 from ...solvers.scans import SCAN_POINTS, best_of_groups, scans
+from ..local.swaps.neighbours import neighbours
 from ..reduced import Candidate, ReducedProblem
 from .mates import apart
 from .population import evaluate_near
 from .tuning import Tuning
 
 INTEGER_NEIGHBOURS = 256  # the most that are evaluated
+FEW_INTEGERS = 16  # whose neighbours include pairs of moves and long strides
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,9 @@ def later_round(
     scanned, group = min(max(fresh, box.size), tuning.most_scans), min(SCAN_POINTS, 2 * box.size)
     points = scans(box, top.x, scanned * group, streams.at("scans"), group)
     x = torch.cat([box.sample(streams.latin(fresh, box.size)), points], 1)
-    found = evaluate_near(reduced, seed_index, x, members, START)
+    found = evaluate_near(
+        reduced, seed_index, reduced.repair(seed_index, x, streams), members, START
+    )
     starts = Descents.of(top[:, None]).join(Descents.of(found[:, :fresh], fresh=True))
     if not scanned:
         return starts
@@ -77,8 +81,14 @@ def later_round(
 
 
 def integer_neighbours(
-    reduced: ReducedProblem, seed_index: Tensor, members: Candidate, count: int
+    reduced: ReducedProblem, seed_index: Tensor, members: Candidate, count: int, streams: Streams
 ) -> Descents:
     """The best of the best member's neighbours among the leader's integers."""
-    x, _ = Lattice(reduced.box, INTEGER_NEIGHBOURS).neighbours(members.best().x)
-    return Descents.of(evaluate_near(reduced, seed_index, x, members, START).sorted()[:, :count])
+    box, top, found = reduced.box, members.best(), []
+    if len(box.discrete) > FEW_INTEGERS or reduced.repair.applies:
+        found.append(neighbours(reduced, seed_index, top, streams).found)
+    if len(box.discrete) <= FEW_INTEGERS and reduced.follower.is_batched:
+        x, _ = Lattice(box, INTEGER_NEIGHBOURS).neighbours(top.x)
+        x = reduced.repair(seed_index, x, streams.at("lattice"))
+        found.append(evaluate_near(reduced, seed_index, x, members, START))
+    return Descents.of(top[:, None].join(*found).sorted()[:, :count])

@@ -66,7 +66,7 @@ class Tuning:
     adapts: bool = True  # by CMA-ES
     integer_neighbours: int = 8
 
-    # L-BFGS.
+    # L-BFGS, and swaps.
     iterations: int = 1  # in one step of the run
     first_iterations: int = 1  # in the first; each further step has as many more
     clones: str = "none"  # or "linearized", or "bounds"
@@ -76,6 +76,11 @@ PRESETS = {
     "sqp": Tuning(local_step="sqp", rounds=12, restarts=3, descend_every=4),
     # With no continuous variable to adapt, generations do that work.
     "integer": Tuning(local_step="sqp", rounds=12, restarts=3, generations=1, patience=2),
+    "swaps": Tuning(
+        local_step="swaps", starts=3, rounds=6, eager_rounds=2, widening=1, most_scans=0,
+        restarts=1, restart_descents=2, many_arrivals=3, generations=1, patience=2, iterations=30,
+        integer_neighbours=0,
+    ),
     # Smoothed descents all end alike, so their agreement shows nothing.
     "medium": Tuning(
         local_step="lbfgs", epochs=250, generations=3, clones="bounds", agreement=100,

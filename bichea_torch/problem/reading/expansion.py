@@ -20,16 +20,23 @@ class Expansion(NamedTuple):
 
 
 def expand(
-    function: Callable[[Tensor], Tensor], point: Tensor, curved: list[int], terms: int = 1
+    function: Callable[[Tensor], Tensor],
+    point: Tensor,
+    curved: list[int],
+    terms: int = 1,
+    directions: Tensor | None = None,
 ) -> Expansion:
     """`function` maps [B, P, n] to [B, P, k]. It gets n copies of each point [B, n], and no other.
 
+    With `directions` [P, n], it gets P copies, and the derivatives are along those.
     Only the `curved` functions get a Hessian. A function that is made of many terms gets fewer
     points at once, since autograd holds a full gradient for each.
     """
     count, n = point.shape
-    identity, parts = torch.eye(n, dtype=point.dtype, device=point.device), []
-    for axes in identity.split(max(1, ELEMENTS // (n * count * max(1, terms // 16)))):
+    parts = []
+    if directions is None:
+        directions = torch.eye(n, dtype=point.dtype, device=point.device)
+    for axes in directions.split(max(1, ELEMENTS // (n * count * max(1, terms // 16)))):
         with recording():
             along = axes.expand(count, -1, -1).clone()
             leaf = point[:, None].expand_as(along).clone().requires_grad_()

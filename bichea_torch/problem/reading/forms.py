@@ -1,8 +1,8 @@
 """Which standard form a problem has, if any. What is not proved stays a black box."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,16 +14,20 @@ from ..affine import Affine
 from ..functions import UserFunction
 from ..model import LevelModel, Model
 from .degrees import Degree, degree_of, highest
-from .expansion import Expansion, agrees, expand, value_and_gradient
+from .expansion import agrees, expand, value_and_gradient
 
 if TYPE_CHECKING:
     from ...core.quadratics import Quadratics
 
 TRACED = 2  # points
 SPREAD = "the coefficients of {} span too many decades, even in our own units"
+MISREAD = "the coefficients from autograd do not give the functions' values"
+NOT_CONVEX = "the follower's objective is not convex in y"
 AFFINE = Degree(1, 1, 1, 0)
-# Beyond these sizes, dense coefficients would take too long or too much memory.
-MOST_VARIABLES, MOST_QP_VARIABLES, MOST_COEFFICIENTS = 2000, 200, 20_000_000
+# Beyond these sizes, reading or solving would take too long. The second is of one block of a QP,
+# the third of a follower whose matrix changes with x, and the last of a MILP follower's proof.
+MOST_VARIABLES, MOST_QP_VARIABLES, MOST_VARYING, MOST_WITH_CUTS = 100_000, 200, 200, 2000
+MOST_READ = 50_000_000  # numbers that autograd gives while one level is read
 # Beside a function's largest coefficient, the outside solvers may take a smaller one for zero.
 LEAST_COEFFICIENT = 1e-8
 MOST_BOUND = 1e11  # its rounding then hides a variable of ordinary size
@@ -37,10 +41,10 @@ class Obstacle(Exception):
 class FollowerForm(NamedTuple):
     """min c·y + y·Qy/2 with Ay + b ≥ 0 or = 0, where c and b may depend on x in any way."""
 
-    kind: str  # "LP", "QP" or "MILP"
-    # These two hold for every x, unless they vary.
-    matrix: Tensor
-    hessian: Tensor
+    kind: str  # "LP", "QP" or "MILP"; an LP too, if its integers are so at every vertex
+    # These two are sparse arrays of SciPy's, and hold for every x unless they vary.
+    matrix: Any
+    hessian: Any
     varies: bool
     least_cost: float  # the smallest entry of f's gradient, at a typical x
     is_resolved: bool  # HiGHS can tell all entries of the matrix from zero
@@ -61,6 +65,7 @@ class Reading:
     obstacle: str = ""  # to the first of those two that is missing
     unresolved: str = ""  # which coefficients are too far apart for a proof
     was_cut: bool = False  # by the allowance or the clock
+    integer_vertices: bool = False  # at every x, the stance's response may be taken to be integer
     leader_is_affine: bool = False  # in y and the duals
     costs: list[int] = field(default_factory=lambda: [0, 0])  # in points, at each level
 
@@ -88,10 +93,6 @@ def read(
 
 def is_convex(hessians: Tensor) -> Tensor:
     return _least_curvature(hessians) >= -1e-13 * hessians.shape[-1]
-
-
-def is_strictly_convex(hessian: Tensor) -> bool:
-    return bool(_least_curvature(hessian) > 1e-9)
 
 
 def _least_curvature(hessians: Tensor) -> Tensor:
@@ -142,11 +143,14 @@ class _Reader:
             self.reading.was_cut = True
             raise Obstacle("the run was stopped before the functions were read")
 
-    def _expanded(
-        self, level: LevelModel, x: Tensor | None, point: Tensor, curved: list[int]
-    ) -> Expansion:
-        """In y at each x [B, nx]; with no x, in all variables."""
-        nx = self.model.nx
+    def _about(
+        self, level: LevelModel, x: Tensor | None, origin: Tensor, curved: list[int]
+    ) -> "Quadratics":
+        """The functions of a step from the origin: in y at an x [1, nx], or else in all."""
+        from ...core.quadratics import Quadratics
+        from .coefficients import CoefficientReader
+
+        nx, n, k, read = self.model.nx, len(origin), 1 + level.constraints, 0
 
         def function(z: Tensor) -> Tensor:
             self._heed_stop()
@@ -154,14 +158,18 @@ class _Reader:
                 return _at(level, x)(z)
             return level.raw(z[0, :, :nx].clone(), z[0, :, nx:].clone())[None]
 
+        def spend(points: int) -> None:
+            nonlocal read
+            read += points * (min(n, k) + len(curved) * n)
+            if read > MOST_READ:
+                raise Obstacle("the functions have too many coefficients for the exact solvers")
+            self._spend(level, points)
+
         if (matrix := _given_matrix(level, self.model)) is None:
-            self._spend(level, point.numel())
-            return expand(function, point, curved, self.terms)
+            return CoefficientReader(function, origin, curved, self.terms, spend).about_point(k)
         self._spend(level, 1)
-        n = point.shape[1]
         with torch.no_grad():
-            values = function(point[:, None])[:, 0]
-        return Expansion(values, matrix[None, :, -n:], point.new_zeros(1, len(curved), n, n))
+            return Quadratics.of(function(origin[None, None])[0, 0].cpu().numpy(), matrix[:, -n:])
 
     def _degree(self, function: UserFunction) -> Degree:
         return self.reading.degrees[function.label]
@@ -196,39 +204,63 @@ class _Reader:
         objective, *constraints = level.functions
         for function in level.functions:
             self._require(function, 2 if function is objective else 1, in_y=True)
-        if model.ny > MOST_VARIABLES or model.ny * level.constraints > MOST_COEFFICIENTS / 5:
-            raise Obstacle("the follower is too large for its exact solver")
         varies = (
             self._degree(objective).mixed > 1 or highest(map(self._degree, constraints)).mixed > 0
         )
-        origin, x = origin_of(level), model.trial_x
-        if varies and model.ny > MOST_QP_VARIABLES:
+        if model.ny > (MOST_VARYING if varies else MOST_VARIABLES):
             raise Obstacle("the follower is too large for its exact solver")
-        sampled = x if varies else x[:1]
-        self._spend(level, len(x) * (not varies))
-        about = self._expanded(level, sampled, origin.expand(len(sampled), -1), [0])
-        if not varies:
-            values, gradient = value_and_gradient(_at(level, x), origin.expand(len(x), -1))
-            jacobian = torch.cat(
-                [gradient[:, None], about.jacobian[:, 1:].expand(len(x), -1, -1)], 1
-            )
-            about = Expansion(values, jacobian, about.hessians)
-        self._check(level, about, model.trial_y - origin, [0])
-        matrix, hessians = about.jacobian[:, 1:], about.hessians[:, 0]
-        kind = "QP" if hessians.any() else "MILP" if level.box.has_integers else "LP"
+        read = self._varying_follower if varies else self._fixed_follower
+        matrix, hessian, costs, is_resolved = read(self._degree(objective).y > 1)
+        kind = "QP" if hessian.nnz else "MILP" if level.box.has_integers else "LP"
         if kind == "QP" and level.box.has_integers:
             raise Obstacle("the follower's objective is quadratic in integer variables")
-        if kind == "QP" and model.ny > MOST_QP_VARIABLES:
-            raise Obstacle("the follower is too large for its exact solver")
-        if kind == "QP" and not is_convex(hessians[: len(sampled)]).all():
-            raise Obstacle("the follower's objective is not convex in y")
-        is_resolved = not is_spread(matrix[: len(sampled)], level.box.width).any()
         if not is_resolved:
             self.reading.unresolved = SPREAD.format("a constraint of the follower's")
-        costs = median(about.jacobian[:, 0].abs() + hessians.diagonal(0, 1, 2).abs(), 0)
+        costs = median(costs, 0)
         costs = costs[costs > 1e-15 * costs.max()]
         least_cost = float(costs.min()) if len(costs) else 1.0
-        return FollowerForm(kind, matrix[0], hessians[0], varies, least_cost, is_resolved)
+        return FollowerForm(kind, matrix, hessian, varies, least_cost, is_resolved)
+
+    def _varying_follower(self, is_curved: bool) -> tuple[Any, Any, Tensor, bool]:
+        """The patterns of its matrix and Hessian, its costs' sizes [B, ny] at some x, and whether
+        the matrix is resolved."""
+        from scipy import sparse
+
+        level, x, origin = self.model.follower, self.model.trial_x, origin_of(self.model.follower)
+        self._spend(level, len(x) * len(origin))
+        about = expand(_at(level, x), origin.expand(len(x), -1), [0], self.terms)
+        values = level.trial_values * x.new_tensor(level.signs)
+        if not agrees(values, about, self.model.trial_y - origin, [0]):
+            raise Obstacle(MISREAD)
+        matrix, hessians = about.jacobian[:, 1:], about.hessians[:, 0]
+        if is_curved and not is_convex(hessians).all():
+            raise Obstacle(NOT_CONVEX)
+        first, second = (sparse.csr_array(part.abs().amax(0).cpu()) for part in (matrix, hessians))
+        costs = about.jacobian[:, 0].abs() + hessians.diagonal(0, 1, 2).abs()
+        return first, second, costs, not is_spread(matrix, level.box.width).any()
+
+    def _fixed_follower(self, is_curved: bool) -> tuple[Any, Any, Tensor, bool]:
+        """The same for a follower in which x moves only the costs and the rows' constants."""
+        from ...core.quadratics import Quadratics, components, has_curvature
+
+        level, x, origin = self.model.follower, self.model.trial_x, origin_of(self.model.follower)
+        about = self._about(level, x[:1], origin, [0] * is_curved)
+        self._spend(level, len(x))
+        values, gradients = value_and_gradient(_at(level, x), origin.expand(len(x), -1))
+        for row, (constant, gradient) in enumerate(zip(values.cpu(), gradients.cpu(), strict=True)):
+            linear = Quadratics.stack([Quadratics.of([0], gradient[None]), about[1:]]).linear
+            at_x = replace(about, constant=constant.numpy(), linear=linear)
+            self._check(level, at_x, self.model.trial_y - origin, [row])
+        matrix, hessian = about.linear[1:], about[:1].gradient().linear
+        if hessian.nnz and not level.box.has_integers:
+            joined = Quadratics.stack([about[1:], about[:1].gradient()]).linear
+            if np.bincount(components(joined)).max() > MOST_QP_VARIABLES:
+                raise Obstacle("the follower is too large for its exact solver")
+            if not has_curvature(hessian, -1e-13 * min(len(origin), MOST_QP_VARIABLES)):
+                raise Obstacle(NOT_CONVEX)
+        costs = gradients.abs() + x.new_tensor(abs(hessian.diagonal()))
+        spread = about[1:].spread(level.box.width.cpu().numpy(), LEAST_COEFFICIENT)
+        return matrix, hessian, costs, not spread.any()
 
     def polynomials(self) -> Polynomials:
         model, form = self.model, self.reading.follower
@@ -239,52 +271,67 @@ class _Reader:
             raise Obstacle("the follower's constraints hold products of x and y")
         leader = self._polynomial(model.leader, self.multipliers)
         follower = self._polynomial(model.follower, self.multipliers[:, :0])
-        row, _, second = follower.products.T
-        if form.kind == "MILP" and ((row > 0) | (second >= model.nx)).any():
-            raise Obstacle(
-                "the follower has integer variables, and x multiplies a variable in its functions"
-            )
+        self.reading.integer_vertices = form.kind != "QP" and self._has_integer_vertices(
+            leader, follower
+        )
+        if self.reading.integer_vertices:
+            self.reading.follower = form._replace(kind="LP")
+        elif form.kind == "MILP":
+            row, _, second = follower.products.T
+            if ((row > 0) | (second >= model.nx)).any():
+                raise Obstacle(
+                    "the follower has integer variables, and x multiplies a variable in its "
+                    "functions"
+                )
+            if model.box.size > MOST_WITH_CUTS:
+                raise Obstacle("the problem is too large for the exact method")
         return Polynomials(leader, follower)
 
-    def _polynomial(self, level: LevelModel, multipliers: Tensor) -> "Quadratics":
-        from ...core.quadratics import Quadratics
+    def _has_integer_vertices(self, leader: "Quadratics", follower: "Quadratics") -> bool:
+        """Whether the follower is a network with integer data, whose ties end at vertices."""
+        from ...core.networks import incidence
 
+        model, rows, nx = self.model, follower[1:], self.model.nx
+        of_y, integer = rows.linear[:, nx:], model.box.bounds.integer
+        is_coupled = leader[1:].pattern()[:, nx:].nnz or model.leader.reads_duals
+        if is_coupled or not (self.reading.leader_is_affine and rows.is_affine):
+            return False
+        rows = rows.times(1 / rows.restricted(np.arange(nx, rows.size)).largest())
+        limits = torch.cat([model.follower.box.lowest, model.follower.box.highest]).nan_to_num(
+            0, 0, 0
+        )
+        numbers = np.r_[rows.constant, rows.linear.data, limits.cpu().numpy()]
+        return bool(
+            integer[rows.linear[:, :nx].indices].all()
+            and (abs(numbers - numbers.round()) <= 1e-14 * abs(numbers)).all()
+            and incidence(of_y[np.diff(of_y.indptr) > 1]) is not None
+        )
+
+    def _polynomial(self, level: LevelModel, multipliers: Tensor) -> "Quadratics":
         model = self.model
         trial = torch.cat([model.trial_x, model.trial_y, multipliers], 1)
         degrees = [self._degree(own).total for own in level.functions for _ in range(own.width)]
         curved, n = [at for at, degree in enumerate(degrees) if degree > 1], trial.shape[1]
-        if n > MOST_VARIABLES or n * (len(degrees) + n * len(curved)) > MOST_COEFFICIENTS:
+        if n > MOST_VARIABLES:
             raise Obstacle("the problem is too large for the exact method")
         origin = torch.cat(
             [origin_of(model.leader), origin_of(model.follower), torch.zeros_like(multipliers[0])]
         )
+        about = self._about(level, None, origin, curved)
+        self._check(level, about, trial - origin, range(len(trial)))
+        functions = about.shifted(origin.cpu().numpy())
+        self._note_spread(level, functions)
+        return functions
 
-        about = self._expanded(level, None, origin[None], curved)
-        self._check(level, about, trial - origin, curved)
-        constant, linear, hessians = (own[0].clone() for own in about)
-        constant -= linear @ origin
-        constant[curved] += hessians @ origin @ origin / 2
-        linear[curved] -= hessians @ origin
-        self._note_spread(level, linear, hessians, curved)
-        products = hessians.nonzero()
-        weights = hessians[tuple(products.T)] / 2
-        products[:, 0] = products.new_tensor(curved)[products[:, 0]]
-        return Quadratics.of(*(own.cpu().numpy() for own in (constant, linear, products, weights)))
-
-    def _note_spread(
-        self, level: LevelModel, linear: Tensor, hessians: Tensor, curved: list[int]
-    ) -> None:
+    def _note_spread(self, level: LevelModel, functions: "Quadratics") -> None:
         """All of a function's coefficients count together, as SCIP divides them by one unit."""
         box, role = self.model.box, "leader" if level is self.model.leader else "follower"
-        width = torch.nn.functional.pad(box.width, (0, linear.shape[1] - box.size), value=1)
+        width = np.pad(box.width.cpu().numpy(), (0, functions.size - box.size), constant_values=1)
+        spread = functions.spread(width, LEAST_COEFFICIENT)
         if role == "follower":  # the terms of f in x alone are nothing to its choice
-            linear, hessians = linear.clone(), hessians.clone()
-            linear[0, : self.model.nx] = 0
-            hessians[: int(curved[:1] == [0]), : self.model.nx, : self.model.nx] = 0
-        spread = is_spread(linear, width)
-        if curved:
-            both = torch.cat([linear[curved], hessians.flatten(1)], 1)
-            spread[curved] = is_spread(both, torch.cat([width, width.outer(width).flatten()]))
+            in_x = functions[:1].restricted(np.arange(self.model.nx)).widened(functions.size)
+            rest = functions.stack([functions[:1], in_x]).summed(np.array([1, -1]))
+            spread[0] = rest.spread(width, LEAST_COEFFICIENT)[0]
         if spread.any():
             what = f"the {role}'s objective" if spread[0] else f"a constraint of the {role}'s"
             self.reading.unresolved = SPREAD.format(what)
@@ -293,9 +340,15 @@ class _Reader:
         elif (torch.cat([box.lowest, box.highest]).nan_to_num(0, 0, 0).abs() > MOST_BOUND).any():
             self.reading.unresolved = "a bound lies too many decades out; None leaves an end open"
 
-    def _check(self, level: LevelModel, about: Expansion, step: Tensor, curved: list[int]) -> None:
-        if not agrees(level.trial_values * step.new_tensor(level.signs), about, step, curved):
-            raise Obstacle("the coefficients from autograd do not give the functions' values")
+    def _check(
+        self, level: LevelModel, about: "Quadratics", steps: Tensor, rows: Iterable[int]
+    ) -> None:
+        """The coefficients must foretell the values at some trial points, which are steps away."""
+        values = level.trial_values.cpu().numpy() * level.signs
+        for row in rows:
+            step = steps[row].cpu().numpy()
+            if not (abs(about(step) - values[row]) <= 1e-11 * about.absolute()(abs(step))).all():
+                raise Obstacle(MISREAD)
 
 
 def _at(level: LevelModel, x: Tensor) -> Callable[[Tensor], Tensor]:
@@ -306,11 +359,13 @@ def _at(level: LevelModel, x: Tensor) -> Callable[[Tensor], Tensor]:
     return function
 
 
-def _given_matrix(level: LevelModel, model: Model) -> Tensor | None:
+def _given_matrix(level: LevelModel, model: Model) -> Any | None:
     """[1 + m, nx + ny] in internal units, if all the level's functions bring their coefficients."""
     given = [own.function for own in level.functions if isinstance(own.function, Affine)]
     if len(given) < len(level.functions):
         return None
-    matrix = torch.cat([torch.from_numpy(own.matrix.toarray()) for own in given]).to(model.device)
-    factors = level.units.new_tensor(level.signs) / level.units
-    return matrix.mul_(factors[:, None]).mul_(model.units.variables)
+    from scipy import sparse
+
+    factors = (level.units.new_tensor(level.signs) / level.units).cpu().numpy()
+    matrix = sparse.diags_array(factors) @ sparse.vstack([function.matrix for function in given])
+    return sparse.csr_array(matrix @ sparse.diags_array(model.units.variables.cpu().numpy()))

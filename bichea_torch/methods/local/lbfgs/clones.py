@@ -25,7 +25,7 @@ def clones_at_bounds(
     origin = members.sorted().take(to_index(streams.at("origin").uniform(1), count))
     axes = torch.eye(box.size, dtype=torch.bool, device=box.low.device)
     x = torch.where(axes, torch.stack([box.low, box.high])[:, None], origin.x[:, None])
-    x = x.flatten(1, 2)
+    x = reduced.repair(seed_index, x.flatten(1, 2), streams)
     return reduced.evaluate(seed_index, x, origin[:, [0] * x.shape[1]].start, TRIAL)
 
 
@@ -64,4 +64,5 @@ def linearized_clones(
         reduced.box, merit, x, margin, points, reduced.evaluator, streams.at("clones")
     )
     clones = torch.stack([moves.above(x, share) for share in SHARES], 1)
+    clones = reduced.repair(seed_index, clones, streams)
     return reduced.evaluate(seed_index, clones, end.candidate[:, None][:, [0] * len(SHARES)].start)

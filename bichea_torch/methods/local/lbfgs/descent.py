@@ -12,6 +12,7 @@ from ....solvers.augmented_lagrangian import AugmentedLagrangian
 from ....solvers.lbfgs import CurvaturePairs
 from ....solvers.newton_cg import ARMIJO, BoxLimits
 from ...reduced import Candidate, ReducedProblem, Standing
+from .faces import LinearLimits
 
 BACKTRACKS = 10
 FIRST_STEP = 0.1  # of the box, in the steepest variable
@@ -60,6 +61,7 @@ class Descent:
         self.reduced, self.box, self.huge = reduced, reduced.box, reduced.model.precision.huge
         self.equality = reduced.model.leader.equality
         self.region = BoxLimits.of(self.box.low, self.box.high, reduced.model.precision)
+        self.faces = LinearLimits(self.region, reduced.repair)
         # In resolutions of F. Where y leaves a kink of f, it is right only to the root of its gap.
         self.least_gain = 30 if reduced.follower.task.structure.kinks else 0.1
 
@@ -152,12 +154,13 @@ class Descent:
         self, seed_index: Tensor, point: LeaderIterate, memory: CurvaturePairs
     ) -> tuple[LeaderIterate, CurvaturePairs, Tensor]:
         """One projected step. Also returns which rows moved; the others forget their memory."""
-        region, origin = self.region, point.candidate.x
+        origin = point.candidate.x
         unbounded = self.box.open_low | self.box.open_high
-        span = torch.where(unbounded, 10, region.span)
+        span = torch.where(unbounded, 10, self.region.span)
         far_out = (origin.abs() / span * unbounded).amax(1, keepdim=True).clamp_min(1)
-        free = region.free(origin, point.gradient)
-        direction = span * memory.direction(point.gradient * span, free, FIRST_STEP * far_out)
+        tangent, onto_face = self.faces.at(origin, point.gradient, span)
+        direction = span * memory.direction(point.gradient * span, tangent, FIRST_STEP * far_out)
+        direction = direction + onto_face
         noise = self.reduced.resolution(seed_index, point.candidate.F) / 100
         reached, moved, length = point, all_false(seed_index), torch.ones_like(point.merit)
         rows = indices((direction != 0).any(1) & (point.merit < self.huge))
@@ -165,7 +168,7 @@ class Descent:
             if not len(rows):
                 break
             base = point.rows(rows)
-            x = (origin[rows] + length[rows, None] * direction[rows]).clamp(region.low, region.high)
+            x = self.faces.inside(origin[rows] + length[rows, None] * direction[rows])
             tried = self.iterate(seed_index[rows], x, base.start, base.lagrangian)
             slope, new_slope = ((p.gradient * (x - origin[rows])).sum(1) for p in (base, tried))
             rise = tried.merit - base.merit

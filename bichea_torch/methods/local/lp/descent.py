@@ -37,7 +37,7 @@ class VertexDescent:
             *limits, program.integer[:size],
         )  # fmt: skip
         given = kkt.rows[:m]
-        self.of_x, self.offset = given.linear[:, :nx].toarray(), given.constant
+        self.of_x, self.offset = given.linear[:, :nx], given.constant
         self.equality = program.low[n : n + m] < 0
         self.follower = self.joint._replace(
             matrix=Matrix(given.linear[:, nx:n]), low=self.joint.low[nx:n],

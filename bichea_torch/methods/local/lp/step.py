@@ -1,12 +1,12 @@
 """LPs as the local step: a member's child descends to another vertex."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
-from ....core.rows import Rows, indices
+from ....core.rows import indices
 from ....core.streams import Streams
 from ....follower.base import Start
 from ...exact.kkt import Kkt
@@ -15,17 +15,12 @@ from ...memetic.mates import blended
 from ...memetic.starts import Descents
 from ...memetic.stopping import Tally
 from ...reduced import Candidate
-from ..base import LocalStep
+from ..base import LocalStep, NoMemory
 from .descent import VertexDescent
 
 GENERATIONS = 2  # in place of descents
 # The decades over which a child's mutation, and the first weight of its penalty, are drawn.
 MUTATION, WEIGHT = (-1.3, 0.0), (-0.3, 0.7)
-
-
-@dataclass(frozen=True)
-class NoMemory(Rows):
-    pass
 
 
 class LpStep(LocalStep[NoMemory]):
@@ -34,8 +29,9 @@ class LpStep(LocalStep[NoMemory]):
     @cached_property
     def descent(self) -> VertexDescent | None:
         """None with integers or curved constraints, where generations must do all the work."""
-        polynomials = self.reduced.follower.task.structure.reading.polynomials
-        if polynomials is None or self.model.box.has_integers:
+        reading = self.reduced.follower.task.structure.reading
+        polynomials, form = reading.polynomials, reading.follower
+        if polynomials is None or self.box.has_integers or form is None or form.kind == "MILP":
             return None
         kkt = Kkt(self.model, polynomials)
         return VertexDescent(kkt) if VertexDescent.applies(kkt) else None

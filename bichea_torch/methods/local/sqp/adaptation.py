@@ -32,7 +32,9 @@ def cma_generation(
     free = normal.sample(draws)
     inside = free.clamp(0, 1)
     x = embed(box, members.best().x, movable(box, box.low) + movable(box, box.width) * inside)
-    tried = evaluate_near(reduced, seed_index, box.clip(x), members, TRIAL)
+    x = reduced.repair(seed_index, box.clip(x), streams, box.integer.expand_as(x))
+    tried = evaluate_near(reduced, seed_index, x, members, TRIAL)
+    inside = movable(box, (x - box.low) / box.span) if reduced.repair.applies else inside
     ranking = order(*tried.key[:-1], outside_penalty(tried.F, free - inside, normal.width))
     elite = members.join(tried).best()[:, None]
     return elite.join(tried.take(ranking[:, :-1])), normal.updated(draws, ranking)

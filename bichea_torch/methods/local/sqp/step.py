@@ -12,7 +12,7 @@ from ....follower.base import APART, START, Start
 from ....solvers.cma import Distribution
 from ....solvers.program import movable
 from ...memetic.basins import agrees
-from ...memetic.population import admit, evaluate_near, fresh_points
+from ...memetic.population import admit, evaluate_near, fresh_inside
 from ...memetic.starts import Descents
 from ...memetic.stopping import Phase, Tally
 from ...reduced import Candidate, Standing
@@ -41,7 +41,7 @@ class SqpStep(LocalStep[SqpStepMemory]):
         return SqpStepMemory(distribution_of(members, self.box), unknown, unknown)
 
     def bytes_per_seed(self, descents: int) -> int:
-        return self.reduced.follower.bytes_for(descents * (2 * self.model.nx + 4))
+        return self.reduced.follower.bytes_for(descents * (2 * len(self.box.continuous) + 4))
 
     def descend(
         self,
@@ -193,7 +193,7 @@ class SqpStep(LocalStep[SqpStepMemory]):
     def _crossed(self, seed_index: Tensor, members: Candidate, streams: Streams) -> Candidate:
         reduced, tuning = self.reduced, self.tuning
         # The members may all have left the other side of a jump.
-        x, _ = fresh_points(reduced, tuning.starts, streams.at("borders"))
+        x, _ = fresh_inside(reduced, seed_index, tuning.starts, streams.at("borders"))
         others = members.join(evaluate_near(reduced, seed_index, x, members, START))
         found = at_jump(reduced, seed_index, others, tuning.jump_rounds)[:, None]
         rays = RAYS if self.model.leader.equality.any() else 1

@@ -1,0 +1,51 @@
+"""The leader's bounds and its linear constraints on x alone, which a descent never leaves."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ....solvers.newton_cg import BoxLimits
+from ...repair import Repair
+
+MOST_ROWS = 100  # more are left to the augmented Lagrangian
+
+
+class LinearLimits:
+    def __init__(self, region: BoxLimits, repair: Repair) -> None:
+        self.region, self.repair = region, repair
+        self.has_rows = repair.is_linear and len(repair.restrictions) <= MOST_ROWS
+
+    def inside(self, x: Tensor) -> Tensor:
+        """The nearest points to x [B, n]."""
+        low, high = self.region.low.expand_as(x), self.region.high.expand_as(x)
+        if not self.has_rows:
+            return x.clamp(low, high)
+        return self.repair.projected(self.repair.polytope, x, low, high)
+
+    def at(
+        self, x: Tensor, gradient: Tensor, span: Tensor
+    ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """The projection onto the face against which the gradient presses x, for vectors
+        [B, K, n] in units of `span`; and the tiny step onto that face."""
+        if not self.has_rows:
+            free = self.region.free(x, gradient)[:, None]
+            return lambda vectors: vectors * free, torch.zeros_like(x)
+        polytope, precision, slope = (
+            self.repair.polytope,
+            self.repair.model.precision,
+            gradient * span,
+        )
+        step = (slope / slope.abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
+        probe = self.inside(x - precision.step * span * step)
+        free = ((probe > self.region.low) & (probe < self.region.high))[:, None]
+        rows = polytope.matrix * span
+        norms = rows.norm(dim=2)
+        tight = polytope.values(probe) <= 4 * polytope.tolerance + 1e-3 * precision.step * norms
+        rows = (rows / norms[..., None]).nan_to_num(0) * free * tight[..., None]
+        inverse = torch.linalg.pinv(rows @ rows.mT, rtol=precision.tie, hermitian=True)
+
+        def tangent(vectors: Tensor) -> Tensor:
+            return vectors * free - vectors @ rows.mT @ inverse @ rows
+
+        return tangent, probe - x - span * tangent(((probe - x) / span)[:, None])[:, 0]

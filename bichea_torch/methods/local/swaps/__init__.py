@@ -1,0 +1,1 @@
+"""Descents among many integers, or under a budget."""

@@ -1,0 +1,87 @@
+"""The leader's constraints that hold x alone, such as a budget.
+
+They are found by trial, so a black box has them too. A mistake costs time and no more: a search
+uses them only to choose the points that it tries.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from .forms import Reading
+
+MOST_COEFFICIENTS = 4_000_000  # of those that are read as linear
+CHUNK = 2**20  # numbers in one call
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    rows: Tensor  # [k]: their places among the leader's constraints
+    # Where they are linear, their values are matrix·x + offset.
+    matrix: Tensor | None = None
+    offset: Tensor | None = None
+    cost: int = 0  # the points that the reading has evaluated
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @staticmethod
+    def none(model: Model) -> "Restrictions":
+        return Restrictions(torch.zeros(0, dtype=torch.int64, device=model.device))
+
+
+def find_restrictions(
+    model: Model, reading: Reading, allowance: float, must_stop: Callable[[], bool]
+) -> Restrictions:
+    level, x, y = model.leader, model.trial_x, model.trial_y
+    if not level.constraints or len(x) > allowance:
+        return Restrictions.none(model)
+    y = y.roll(1, 0)
+    if level.reads_duals:  # at the trial points each was 1, in the user's units
+        y = torch.cat([y, (2 / model.units.multipliers).expand(len(y), -1)], 1)
+    known = (level.trial_values * x.new_tensor(level.signs))[:, 1:]
+    with torch.no_grad():
+        other = level.raw(x.clone(), y.clone())[:, 1:]
+    close = 16 * model.precision.eps * known.abs().nan_to_num(0, 0, 0).amax(0)
+    is_same = ((other - known).abs() <= close) | (other.isnan() & known.isnan())
+    rows = (is_same.all(0) & (known != known[:1]).any(0)).nonzero()[:, 0]
+    found = Restrictions(rows, cost=len(x))
+    cost = len(x) + model.nx + 1
+    if not 0 < len(rows) * model.nx <= MOST_COEFFICIENTS:
+        return found
+    if (
+        reading.polynomials
+        and (read := reading.polynomials.leader[1 + rows.cpu().numpy()]).is_affine
+    ):
+        matrix = x.new_tensor(read.linear[:, : model.nx].toarray())
+        return Restrictions(rows, matrix, x.new_tensor(read.constant), len(x))
+    if cost > allowance:
+        return found
+    return _with_coefficients(model, found, known[:, rows], must_stop)
+
+
+def _with_coefficients(
+    model: Model, found: Restrictions, known: Tensor, must_stop: Callable[[], bool]
+) -> Restrictions:
+    """Secants from the point nearest to zero, if they foretell the values at the trial points."""
+    box, y = model.leader.box, model.trial_y[:1]
+    origin = box.clip(torch.zeros_like(box.low))
+    ends = torch.where(box.high - origin >= origin - box.low, box.high, box.low)
+    axes, parts = torch.arange(model.nx + 1, device=origin.device), []
+    for some in axes.split(max(1, CHUNK // model.width)):
+        if must_stop():
+            return found
+        x = torch.where(some[:, None] == axes[:-1], ends, origin)
+        with torch.no_grad():
+            parts.append(model.leader.raw(x, y.repeat(len(x), 1))[:, 1 + found.rows])
+    values = torch.cat(parts)
+    matrix = (values[:-1] - values[-1]).mT / torch.where(ends != origin, ends - origin, 1)
+    offset, cost = values[-1] - matrix @ origin, found.cost + len(axes)
+    size = model.trial_x.abs() @ matrix.abs().mT + offset.abs()
+    error = (model.trial_x @ matrix.mT + offset - known).abs()
+    if (error <= model.precision.tie * size).all():
+        return Restrictions(found.rows, matrix, offset, cost)
+    return Restrictions(found.rows, cost=cost)
