@@ -28,6 +28,9 @@ SMALL = Bichea(population=20, generations=48, local_search="exact", patience=4)
 LARGE = Bichea(population=5, generations=60, directions=2, local_search="exact", patience=4)
 # Where responses are costly and a proof may be near.
 BRIEF = replace(LARGE, population=6, generations=8, patience=3)
+ROUGH_STEPS = 1000
+# Where no population of true responses can be paid for, the leading sector takes rough steps.
+OVER_DATA = replace(LARGE, sectors=("O_F",), generations=ROUGH_STEPS)
 FOR_SMALL_BUDGETS = Surrogate()
 FEW_PER_VARIABLE = 5000  # evaluations; with fewer, only the surrogate may end
 
@@ -72,10 +75,19 @@ def choose(
         follower = checker_names(model, structure)
     else:
         follower = searcher_names(model, structure, "newton" if step == "lbfgs" else "sqp")
+    rough = [Part("rough", ("rough",), ROUGH_STEPS)] * (step == "lbfgs" and structure.is_costly)
+    if rough and isinstance(method, Gradient):
+        rough = [Part("rough", ("rough",), method.max_iterations)]
+    if (
+        rough
+        and structure.is_beyond_check
+        and (method is OVER_DATA or isinstance(method, Gradient))
+    ):
+        label = "O_F" if method is OVER_DATA else name
+        return Recipe(method, (rough[0]._replace(names=(label,)),), follower, preset, reason)
     if isinstance(method, Nested | Gradient):
-        return Recipe(
-            method, (Part("search", (name,), method.max_iterations),), follower, preset, reason
-        )
+        search = Part("search", (name,), method.max_iterations)
+        return Recipe(method, (*rough, search), follower, preset, reason)
     if not isinstance(method, Bichea):
         return Recipe(method, (Part("method", (name,)),), follower, None, reason)
 
@@ -84,7 +96,8 @@ def choose(
         return Recipe(method, tuple(parts), (), None, reason)
     search = Part("search", (LABELS[PRESETS[preset].local_step],), PRESETS[preset].epochs)
     if hindrance or method.local_search != "exact" or not method.refine:
-        return Recipe(method, (*parts, *[search] * method.refine), follower, preset, reason)
+        parts = [*rough, *parts, search] if method.refine else parts
+        return Recipe(method, tuple(parts), follower, preset, reason)
     # A proof ends the search, so it gets a first try as soon as there is a good point.
     is_small = on_vertices and model.ny + model.follower.constraints <= PROMPT_SIZE
     kind = "sector" if is_quick or (is_small and not model.box.has_integers) else "breeding"
@@ -118,6 +131,8 @@ def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Set
     size, obstacle = f"{model.nx}+{model.ny} variables", structure.gradient_obstacle
     if not model.vectorized:
         return Nested(), "the functions take one point at a time"
+    if structure.is_beyond_check:
+        return OVER_DATA, f"{size}, and the functions are so costly that it takes rough steps"
     method, reason = SMALL, f"{size} are few enough for a global search"
     if on_vertices:
         method, reason = BRIEF, f"{size}, and the optimum is a vertex"

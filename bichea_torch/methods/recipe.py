@@ -8,11 +8,13 @@ from ..problem.structure import LARGE_EFFORT, Structure
 from ..problem.task import Task
 from .bichea.search import SectorSearch
 from .bichea.settings import Bichea
+from .bichea.strategies import STRATEGIES
 from .memetic.search import MemeticSearch
 from .memetic.settings import Gradient, Nested
 from .memetic.stage import MemeticStage, TrueSector
 from .memetic.tuning import PRESETS, Tuning
 from .registry import spec_of
+from .rough import RoughSteps
 from .settings import Settings
 from .stage import Stage
 
@@ -27,6 +29,7 @@ class Part(NamedTuple):
     """One stage.
 
     kind        what runs                                   size
+    rough       rough steps, for costly functions           its limit on steps
     start       the memetic search's first population       0
     published   sectors under the paper's rules             the place of the first in the schedule
     sector      O_F or P_F on true responses                its steps
@@ -80,6 +83,10 @@ class Recipe:
         for part in self.parts:
             if part.kind == "method":
                 stages.append(spec_of(self.method).stage(task, self.method, follower))
+            elif part.kind == "rough":
+                assert follower is not None
+                is_sector = part.names[0] in STRATEGIES
+                stages.append(RoughSteps(follower, part.names[0], part.size, is_sector))
             elif part.kind == "published":
                 stages.append(self._published(task, part))
             elif part.kind == "proof":
@@ -139,6 +146,7 @@ class Recipe:
         """A line for each stage."""
         step = self.preset and LOCAL_STEPS[PRESETS[self.preset].local_step]
         texts = {
+            "rough": "rough steps, which tighten as x comes to rest",
             "start": "a first population, with its responses",
             "published": "by the published rules",
             "sector": f"on true responses, with {step} descents",

@@ -70,6 +70,23 @@ def read_bounds(bounds: Any, integer: Any) -> Bounds:
     return Bounds(low, high, open_low, open_high, whole)
 
 
+def read_start(start: Any, bounds: Bounds) -> NDArray[np.float64]:
+    """[n]; NaN if none is given."""
+    if start is None:
+        return np.full(len(bounds.low), np.nan)
+    try:
+        values = np.array(start.tolist() if hasattr(start, "tolist") else start, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise ProblemError(f"start must be an array of numbers; got {start!r:.80}.") from None
+    if values.shape != bounds.low.shape:
+        raise ProblemError(f"start must have shape [{len(bounds.low)}]; got {list(values.shape)}.")
+    low = np.where(bounds.open_low, -np.inf, bounds.low)
+    high = np.where(bounds.open_high, np.inf, bounds.high)
+    outside = ~(np.isfinite(values) & (low <= values) & (values <= high))
+    _refuse(outside, low, high, f"start has {values[outside.argmax()]:g} there, which is outside")
+    return values
+
+
 def _with_stand_ins(
     low: NDArray[np.float64],
     high: NDArray[np.float64],

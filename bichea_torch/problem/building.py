@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.precision import Precision
 from ..core.streams import Streams
-from .bounds import Bounds, read_bounds
+from .bounds import Bounds, read_bounds, read_start
 from .box import Box
 from .checks import trial_cost, trial_size
 from .definition import Level, Problem
@@ -54,6 +54,9 @@ def build_model(
             leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y, units
         )
     )
+    if any(own.start is not None for own in levels):
+        starts = (read_start(own.start, b) for own, b in zip(levels, bounds[1:], strict=True))
+        model = replace(model, start=torch.cat([y.new_tensor(own) for own in starts]))
     if not isinstance(follower, Followers):
         return model
     model = replace(model, check_cost=model.check_cost + points * (1 + follower.are_many))

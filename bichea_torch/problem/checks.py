@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.errors import ProblemError
 from .constants import Constants
 from .functions import BATCH_CURE, UserFunction, as_columns
+from .work import Counting, Work
 
 REPEATED = 2  # the points that are evaluated again, as a batch of their own
 PRINTED_DIGITS = 7
@@ -20,6 +21,7 @@ class Trial(NamedTuple):
     eps: float  # the coarsest rounding among the dtypes returned
     allows_inference_mode: bool
     seconds: float  # of the quicker repeated call
+    work: Work
 
 
 SPARSE_CURE = (
@@ -71,7 +73,7 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
 
     few = _repeated(len(x))
 
-    durations = []
+    durations, counting = [], Counting(few)
 
     def again() -> Tensor:
         began = time.perf_counter()
@@ -80,7 +82,7 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
         return found
 
     try:
-        with torch.no_grad():
+        with torch.no_grad(), counting:
             second = again()
     except IndexError as error:
         raise ProblemError(f"{function.label} indexes the axis of points. {BATCH_CURE}") from error
@@ -101,7 +103,7 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
             f"{function.label} gives a point a value that depends on the other points of the "
             f"batch, as a sum over the whole batch does. {BATCH_CURE}"
         )
-    return Trial(values, eps, allows_inference_mode, min(durations))
+    return Trial(values, eps, allows_inference_mode, min(durations), counting.work)
 
 
 def _are_printed(values: Tensor, points: Tensor) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ..core.errors import ProblemError, check_flag, check_number
-from .bounds import read_bounds
+from .bounds import read_bounds, read_start
 
 Function = Callable[..., Any]
 Constraints = Function | Sequence[Function] | None
@@ -32,6 +32,8 @@ class Level:
             NumPy point, and None for no response. Its answers are checked like any other.
         duals: For a leader: its functions take `(x, y, duals)`, where `duals.ge`, `duals.le` and
             `duals.eq` are the follower's, `[..., m]` each.
+        start: For a follower, the y at which its local searches begin, such as a network's
+            `Weights.values()`.
 
     Example:
         >>> follower = bt.Level(
@@ -54,6 +56,7 @@ class Level:
     integer: Any = None
     solver: Callable[[Any], Any] | None = None
     duals: bool = False
+    start: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.objective):
@@ -70,7 +73,7 @@ class Level:
         check_flag("duals", self.duals)
         if isinstance(self.bounds, Iterator):  # it can be read only once
             object.__setattr__(self, "bounds", list(self.bounds))
-        read_bounds(self.bounds, self.integer)
+        read_start(self.start, read_bounds(self.bounds, self.integer))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +154,8 @@ class Problem:
             raise ProblemError(
                 "solver= belongs to the follower's Level; the leader cannot have one."
             )
+        if self.leader.start is not None:
+            raise ProblemError("start= belongs to the follower's Level; give the leader's as x0=.")
         if any(own.duals for own in followers):
             raise ProblemError("duals=True belongs to the leader's Level, which then reads them.")
         if self.leader.duals and any(

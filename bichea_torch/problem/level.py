@@ -13,6 +13,7 @@ from .checks import try_function
 from .definition import Level
 from .duals import as_duals
 from .functions import KINDS, UserFunction, as_columns, cast
+from .work import Work
 
 EQUALITY = KINDS.index("eq")
 
@@ -43,6 +44,7 @@ class LevelModel:
         self.dual_factors = [float(self.sign)] * len(kinds)
         self.equality = torch.tensor([k == "eq" for k in kinds], dtype=torch.bool, device=x.device)
         self.seconds = max(trial.seconds for trial in trials)
+        self.work = Work.total(trial.work for trial in trials)
         self.eps = max(trial.eps for trial in trials)
         self.allows_inference_mode = all(trial.allows_inference_mode for trial in trials)
         self.trial_values = torch.cat([trial.values for trial in trials], 1)  # in the user's sign

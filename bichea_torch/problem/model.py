@@ -44,6 +44,7 @@ class Model:
     players: tuple[Player, ...] = ()
     is_game: bool = False  # what one follower chooses matters to another
     original: "Model | None" = None  # before it was scaled, if that has changed it
+    start: Tensor | None = None  # [ny]: of the follower's local searches; NaN where none is given
     sizing_was_cut: bool = False  # a budget has had a say in its units
 
     @property
@@ -73,8 +74,19 @@ class Model:
         return self.box.size + self.leader.constraints + self.follower.constraints
 
     @property
+    def elements(self) -> float:
+        """That the functions of both levels compute for a point."""
+        return self.leader.work.elements + self.follower.work.elements
+
+    @property
     def itemsize(self) -> int:
         return self.dtype.itemsize
+
+    def from_start(self, y: Tensor) -> Tensor:
+        """The user's start in the shape of y [..., ny], and y where there is none."""
+        if self.start is None:
+            return y
+        return torch.where(self.start.isnan(), y, self.follower.box.clip(self.start))
 
     def reaching_further(self) -> "Model":
         """With wider stand-ins for the open bounds."""

@@ -16,6 +16,7 @@ from .level import EQUALITY, LevelModel
 from .model import Model, Player
 from .slicing import Sliced
 from .units import Units
+from .work import Work
 
 COMPARABLE = 1e3  # objectives whose spreads differ by more are weighted, so that none is drowned
 MANY = 32
@@ -40,6 +41,7 @@ class Followers(LevelModel):
         self.parts = [slice(*ends) for ends in pairwise([0, *accumulate(b.size for b in boxes)])]
         self.box, self.sign, self.reads_duals = box, 1, False
         self.seconds = max(own.seconds for own in members)
+        self.work = Work.total(own.work for own in members)
         self.eps = max(own.eps for own in members)
         self.allows_inference_mode = all(own.allows_inference_mode for own in members)
         objectives = torch.stack([own.sign * own.trial_values[:, 0] for own in members], 1)
@@ -113,7 +115,7 @@ class Followers(LevelModel):
             )
             alone = replace(
                 model, leader=given, follower=own, box=model.box.join(box), check_cost=0,
-                trial_x=x, trial_y=y[:, part], players=(), is_game=False, original=None,
+                trial_x=x, trial_y=y[:, part], players=(), is_game=False, original=None, start=None,
                 units=Units(units.variables, units.y[part], given.units, own_units),
             )  # fmt: skip
             level = member.in_units(box, units.x, units.y, shared)

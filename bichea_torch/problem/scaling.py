@@ -69,4 +69,5 @@ def _in_units(model: Model, units: Units, x_box: Box, y_box: Box) -> Model:
         trial_x=model.trial_x / units.x,
         trial_y=model.trial_y / units.y,
         units=units,
+        start=None if model.start is None else model.start / units.y,
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from . import gradient_check
 from .model import LevelModel, Model
 from .reading import blocks, convexity, kinks
+from .reading.conditioning import MOST_FACTORED, Factoring, find_factoring
 from .reading.degrees import highest, stays_in_torch
 from .reading.forms import TRACED, Reading, read
 from .reading.restrictions import Restrictions, find_restrictions
@@ -20,6 +21,10 @@ LEAST_KINKED = 4  # a smaller follower with kinks can afford CMA-ES, which also 
 LARGE_EFFORT = 200_000_000
 # Beyond these, finding the blocks or factoring them takes longer than a matrix-free search.
 MOST_ENTRIES, MOST_WORK = 20_000_000, 3e9
+# Functions are costly, as over data, if they compute so many elements for each variable.
+COSTLY = 32
+# The follower's elements times its variables, beyond which a global search takes too long.
+MOST_CHECKED = 2e8
 
 
 @dataclass
@@ -36,6 +41,10 @@ class Structure:
     convex: bool = False  # the follower's problem, at the x that were tried
     blocks: "blocks.Blocks | None" = None  # if the follower suits the interior-point method
     players: "list[Structure]" = field(default_factory=list)  # each of several followers, alone
+
+    is_costly: bool = False  # and smooth, with a follower that has only bounds
+    is_beyond_check: bool = False  # of such a follower's whole box
+    factoring: Factoring | None = None  # if Newton steps are cheaper from the whole Hessian
 
     @property
     def gradient_obstacle(self) -> str | None:
@@ -89,6 +98,12 @@ class Structure:
             found.costs[1] += blocks.POINTS * model.ny
             own = blocks.find_blocks(model, found.kinks, must_stop)
             found.blocks = own if own is not None and own.work <= MOST_WORK else None
+        if whole and not found.gradient_obstacle and found.blocks is None:
+            found._weigh(model)
+            is_affordable = model.ny <= min(MOST_FACTORED, left / 4) and not _is_vast(model)
+            if is_affordable and not must_stop():
+                found.costs[1] += model.ny
+                found.factoring = find_factoring(model)
         for player in model.players:
             found.players.append(
                 Structure.of(player.alone, False, left / len(model.players), False, must_stop)
@@ -96,6 +111,15 @@ class Structure:
             found.costs[1] += found.players[-1].costs[1]
         reading.was_cut |= must_stop()
         return found
+
+    def _weigh(self, model: Model) -> None:
+        restrictions = self.restrictions
+        is_plain = not (model.follower.constraints or model.solver or model.players)
+        is_plain &= model.leader.constraints == len(restrictions) * (
+            restrictions.matrix is not None
+        )
+        self.is_costly = is_plain and self.large and model.elements >= COSTLY * model.box.size
+        self.is_beyond_check = self.is_costly and _is_vast(model) and not self.reading.follower
 
     def _examine(self, model: Model, role: str, level: LevelModel) -> str | None:
         if level.box.has_integers:
@@ -127,7 +151,13 @@ class Structure:
             self.convex = convexity.is_convex_program(level, *at)
         except (RuntimeError, TypeError):  # the functions do work, but not under our eyes
             return False
+        if _is_vast(model) and not (self.convex or level.constraints):
+            return False
         if self.kinks or self.large_follower:
             return bool(self.kinks or level.constraints)
         is_affine = highest(degrees[own.label] for own in level.functions[1:]).y <= 1
         return is_medium and (self.convex or (is_affine and level.constraints > 0))
+
+
+def _is_vast(model: Model) -> bool:
+    return model.ny > LARGE and model.follower.work.elements * model.ny >= MOST_CHECKED

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from ..core.errors import ProblemError, check_number
@@ -34,6 +35,10 @@ class Weights:
         limit = check_number("limit", limit, 0, closed=False)
         return [(-limit, limit)] * sum(self._sizes)
 
+    def values(self) -> Tensor:
+        """A copy of the module's present parameters, `[n]`, as for `Level(start=)`."""
+        return torch.cat([self._module.get_parameter(n).detach().flatten() for n in self._shapes])
+
     def call(self, y: Tensor, *inputs: Any) -> Any:
         """The module's output for each set of parameters y[..., n], with y's leading axes first.
 
@@ -52,7 +57,8 @@ class Weights:
             return torch.func.functional_call(module, (self._named(flat), fixed), inputs)
 
         try:
-            outputs = torch.vmap(one)(y.reshape(-1, y.shape[-1]))
+            with _WeightsFirst():
+                outputs = torch.vmap(one)(y.reshape(-1, y.shape[-1]))
         except RuntimeError as error:
             if not module.training or not any(w in str(error) for w in ("random", "Batch norm")):
                 raise
@@ -81,6 +87,20 @@ class Weights:
                 f"The module has {sum(self._sizes)} trainable parameters, but got values of shape "
                 f"{list(y.shape)}."
             )
+
+
+class _WeightsFirst(TorchFunctionMode):
+    """With its weights on the left, `vmap` makes one matrix product of a layer for all sets."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is not nn.functional.linear or kwargs or len(args) != 3:
+            return function(*args, **(kwargs or {}))
+        inputs, weight, bias = args
+        product = weight @ inputs.reshape(-1, inputs.shape[-1]).mT
+        outputs = product if bias is None else product + bias[:, None]
+        return outputs.mT.contiguous().view(*inputs.shape[:-1], len(weight))
 
 
 def _like(value: Any, y: Tensor) -> Any:

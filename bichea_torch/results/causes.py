@@ -111,5 +111,11 @@ CAUSES = {
         "unverified",
         "independent searches of the follower's problem could not confirm its response",
     ),
+    "retrained": Cause(
+        "unverified",
+        "the follower is too costly for a global check; y is what solving it anew from its start "
+        "has reached, and F is the value there",
+        "Judge x on data that the run has not seen. verify() searches further, at a high cost.",
+    ),
     "no_response": Cause("unverified", "the follower's solver did not reach a response"),
 }

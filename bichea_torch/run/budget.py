@@ -12,6 +12,7 @@ from ..problem.caps import Caps
 
 # Kept back for the final check.
 CHECK_SHARE = 0.15
+RETRAINING_SHARE = 0.25  # where it solves a costly follower anew
 CHECK_EVALUATIONS_PER_VARIABLE = 20_000
 # The seconds that the final check gets after an interrupt, and after a search that ran late.
 GRACE, LEAST_CHECK = 2.0, 0.1
@@ -29,6 +30,7 @@ class Clock:
         self.timeout, self.start = timeout, start or time.monotonic()
         self.end = self.start + (timeout or math.inf)  # of the whole call, on the monotonic clock
         self._interrupted, self._polled = False, polled
+        self.check_share = CHECK_SHARE
 
     @property
     def elapsed(self) -> float:
@@ -48,11 +50,11 @@ class Clock:
         return self._interrupted
 
     def search_must_stop(self) -> bool:
-        return self.interrupted or self.used >= 1 - CHECK_SHARE
+        return self.interrupted or self.used >= 1 - self.check_share
 
     @property
     def search_deadline(self) -> float:
-        return min(self.end, self.start + (1 - CHECK_SHARE) * (self.timeout or math.inf))
+        return min(self.end, self.start + (1 - self.check_share) * (self.timeout or math.inf))
 
     def check_deadline(self) -> tuple[Callable[[], bool], float]:
         """Whether the final check must stop, from now on; and when the timeout ends it."""

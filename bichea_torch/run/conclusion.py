@@ -105,9 +105,9 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
 
 
 def _plain_points(plan: Plan, stage: Stage[Any]) -> Tensor:
-    """[S, K, nx]: `x0`, and doing nothing. A comparator or a small budget gets no such help."""
+    """[S, K, nx]: `x0`, and doing nothing. Comparators and costly functions get only `x0`."""
     given, box = stage.task.given_starts(), plan.model.leader.box
-    if not stage.resumes or spec_of(plan.method).small_budget:
+    if not stage.resumes or spec_of(plan.method).small_budget or plan.structure.is_costly:
         return given
     return torch.cat([given, box.clip(torch.zeros_like(box.low)).expand(len(given), 1, -1)], 1)
 

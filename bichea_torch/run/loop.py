@@ -18,7 +18,7 @@ from ..results.history import Block, as_history
 from ..results.record import Record
 from ..results.result import Result
 from ..storage.archive import Snapshot
-from .budget import CHECK_SHARE, Clock, search_caps
+from .budget import CHECK_SHARE, RETRAINING_SHARE, Clock, search_caps
 from .checkpoint import CheckpointHandle
 from .conclusion import conclude
 from .plan import Plan, versions
@@ -58,6 +58,8 @@ class BatchRun:
         self.threads = Threads(plan.model, len(seeds), steady=plan.request.compile)
         self.task = plan.task(seeds, self._before_evaluating)
         self.evaluator, self.stages = self.task.evaluator, plan.recipe.stages(self.task)
+        if plan.structure.is_beyond_check:
+            clock.check_share = RETRAINING_SHARE
         self.evaluator.deadline = clock.search_deadline
         self.recorder = Recorder(plan.model, observer.on_block)
         self.followers = list(dict.fromkeys(s.follower for s in self.stages if s.follower))

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..core.rows import Rows, all_false, indices
 from ..follower.base import CLOSE, Start
-from ..follower.check import Verdict, check, clear_margin, unchecked
+from ..follower.check import CLEARLY, Verdict, check, clear_margin, unchecked
 from ..follower.choice import as_for_search, for_check
 from ..methods.nearby import better_nearby
-from ..methods.reduced import Candidate, ReducedProblem, Standing
+from ..methods.reduced import ReducedProblem, Standing
 from ..methods.resumption import resumed, usual_search
 from ..methods.stage import Answer, Points, Stage
 from ..problem.caps import Caps
@@ -20,6 +20,7 @@ from ..problem.evaluator import Evaluator, Overdue
 from ..problem.scales import Spreads
 from ..problem.task import Task
 from .budget import Clock, search_caps
+from .retraining import best_retrained, completed, retrained
 
 RESUMPTIONS = 2
 
@@ -94,25 +95,28 @@ class Review(NamedTuple):
             return found
         level = torch.where(self._stands(some, before), before.verdict.F - margin, torch.inf)
         task.evaluator.counts[:, rows] = some.evaluator.counts
-        if not len(wins := indices(top.feasible & (level > top.F))):
+        if not len(wins := indices((top.standing == Standing.FEASIBLE) & (level > top.F))):
             return found
         rows, before = rows[wins], before.rows(wins)
         some = task.of_seeds(rows)
-        after, _ = self.of(some, Answer.of(top.rows(wins), before.answer.settled))
+        after, _ = self.of(some, replace(top.rows(wins), settled=before.answer.settled))
         task.evaluator.counts[:, rows] = some.evaluator.counts
         kept = self._stands(some, after) & (level[wins] > after.verdict.F)
         return found.put(rows, replace(after, resumed=kept).where(kept, before))
 
-    def _best_of(self, task: Task, x: Tensor, y: Tensor) -> tuple[Candidate, Tensor]:
+    def _best_of(self, task: Task, x: Tensor, y: Tensor) -> tuple[Answer, Tensor]:
         """[S], at responses from y; and the margin by which an F is clearly lower."""
         task = replace(task, evaluator=self._evaluator(task))
+        if task.structure.is_beyond_check:
+            answer = best_retrained(task, x)
+            return answer, CLEARLY * task.tol * answer.F.abs()
         solver, every = as_for_search(for_check(task)), task.seed_index
         with task.model.mode(solver.uses_autograd):
             solver.prepare(Spreads.of_trials(task.model, len(every)))
             start = Start(solver.box.clip(y)[:, None].expand(-1, x.shape[1], -1))
             top = ReducedProblem(solver).evaluate(every, x, start, CLOSE).best()
             margin = clear_margin(solver, every, top.F)
-        return top.map(torch.clone), margin
+        return Answer.of(top, all_false(every)).map(torch.clone), margin
 
     def _stands(self, task: Task, found: Reviewed) -> Tensor:
         """Feasible, and not refuted. Only a search for a true response can be."""
@@ -134,17 +138,23 @@ class Review(NamedTuple):
 
     def _examined(self, task: Task, answer: Answer, attempt: int) -> Reviewed:
         evaluator, streams = self._evaluator(task), task.streams.at("final check").at(attempt)
+        checking, no = (
+            replace(task, evaluator=evaluator, streams=streams),
+            all_false(task.seed_index),
+        )
         try:
             evaluator.heed_deadline()
-            return self._checked(replace(task, evaluator=evaluator, streams=streams), answer)
+            if not task.structure.is_beyond_check:
+                answer = completed(checking, answer)
+                return self._checked(checking, answer)
+            (answer, verdict), cut = retrained(checking, answer), evaluator.refused
         except Overdue:
             unknown = answer.F.new_full((len(answer.F), task.model.follower.constraints), torch.nan)
             with task.model.mode(False):
                 verdict = unchecked(task, answer.x, answer.y, unknown)
-            verdict, no = replace(verdict, multipliers=unknown), all_false(task.seed_index)
-            return Reviewed(
-                answer, verdict, torch.zeros_like(answer.F), answer.x, answer.y, ~no, *[no] * 4
-            )
+            verdict, cut = replace(verdict, multipliers=unknown), ~no
+        no_gain = torch.zeros_like(answer.F)
+        return Reviewed(answer, verdict, no_gain, answer.x, answer.y, cut, *[no] * 4)
 
     def _checked(self, task: Task, answer: Answer) -> Reviewed:
         model, evaluator, streams = task.model, task.evaluator, task.streams

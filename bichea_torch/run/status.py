@@ -97,6 +97,7 @@ class Judge(NamedTuple):
         if self.caveat:
             return None
         doubts = {
+            "retrained": self.plan.structure.is_beyond_check,
             "unbounded": seed.unbounded_below,
             "stance": seed.against_stance,
             "better_x": seed.nearby_gain,

@@ -1,14 +1,20 @@
-"""Limited-memory BFGS directions (Nocedal, 1980), one memory for each row."""
+"""Limited-memory BFGS (Nocedal, 1980), with one memory for each row."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.rows import Rows
+from ..core.autograd import derivative
+from ..core.rows import Rows, indices, select
+from .newton_cg import ARMIJO
+from .region import BoxLimits, Objective
 
 PAIRS = 12
+FIRST_STEP = 0.05  # in the steepest variable, as a share of its size
+PATIENCE = 4  # steps that gain next to nothing, before a row stops
 
 
 @dataclass(frozen=True)
@@ -30,26 +36,103 @@ class CurvaturePairs(Rows):
     def pushed(self, step: Tensor, change: Tensor) -> "CurvaturePairs":
         """With one more pair, for the rows where it shows positive curvature."""
         pushed = CurvaturePairs(step, change)[:, None].join(self[:, :-1])
-        return pushed.where((step * change).sum(1) > 0, self)
+        is_curved = (step * change).sum(1) > 0
+        return pushed if is_curved.all() else pushed.where(is_curved, self)
+
+    def inverse(self, fallback: Tensor) -> Callable[[Tensor], Tensor]:
+        """The estimate of the inverse Hessian, for vectors [B, n]; with no pair, `fallback` [B, 1].
+
+        This is the compact form of Byrd, Nocedal and Schnabel (1994).
+        """
+        products = self.steps @ self.changes.mT
+        curvatures = products.diagonal(0, 1, 2)[..., None]
+        used = curvatures > 0
+        lower = (products * (used & used.mT)).tril() + torch.diag_embed(~used[..., 0])
+        newest = curvatures[:, 0] / self.changes[:, 0].square().sum(1, keepdim=True)
+        scale, solve = torch.where(used[:, 0], newest, fallback), torch.linalg.solve_triangular
+
+        def times(vector: Tensor) -> Tensor:
+            shares = solve(lower, (vector[:, None] @ self.steps.mT).mT * used, upper=False)
+            scaled = scale[..., None] * (vector[:, None] - shares.mT @ self.changes)
+            rest = (curvatures * shares - (scaled @ self.changes.mT).mT) * used
+            return (scaled + solve(lower.mT, rest, upper=True).mT @ self.steps)[:, 0]
+
+        return times
 
     def direction(
         self, gradient: Tensor, tangent: Callable[[Tensor], Tensor], first_length: Tensor
     ) -> Tensor:
-        """The two-loop recursion on a face, onto which `tangent` projects vectors [B, K, n].
+        """The step on a face, onto which `tangent` projects vectors [B, K, n].
 
         With no memory, it is a short gradient step.
         """
-        steps, changes = tangent(self.steps), tangent(self.changes)
-        curvatures = (steps * changes).sum(2, keepdim=True)
-        weights = torch.where(curvatures > 0, 1 / curvatures, 0)
-        q, shares = tangent(gradient[:, None])[:, 0], []
-        fallback = first_length / q.abs().amax(1, keepdim=True)
-        for pair in range(PAIRS):
-            shares.append(weights[:, pair] * (steps[:, pair] * q).sum(1, keepdim=True))
-            q = q - shares[-1] * changes[:, pair]
-        scale = curvatures[:, 0] / changes[:, 0].square().sum(1, keepdim=True)
-        q = q * torch.where(curvatures[:, 0] > 0, scale, fallback)
-        for pair in reversed(range(PAIRS)):
-            correction = weights[:, pair] * (changes[:, pair] * q).sum(1, keepdim=True)
-            q = q + (shares[pair] - correction) * steps[:, pair]
-        return -q.nan_to_num(0, 0, 0)
+        slope = tangent(gradient[:, None])[:, 0]
+        inverse = self.map(tangent).inverse(first_length / slope.abs().amax(1, keepdim=True))
+        return -inverse(slope).nan_to_num(0, 0, 0)
+
+
+@dataclass(frozen=True)
+class _Iterate(Rows):
+    z: Tensor
+    value: Tensor
+    gradient: Tensor
+
+
+class Descended(NamedTuple):
+    z: Tensor
+    value: Tensor
+    finished: Tensor
+    pairs: CurvaturePairs  # for a later search of a similar function
+
+
+def lbfgs(
+    objective: Objective,
+    start: Tensor,
+    region: BoxLimits,
+    evaluations: Tensor,  # [B]: the most, each of a value and a gradient
+    least_gain: Callable[[Tensor, Tensor], Tensor],  # of a step, for some rows and their values
+    pairs: CurvaturePairs | None = None,
+) -> Descended:
+    """A projected descent from each row of `start`.
+
+    A row whose step fails shortens it in the next pass, so that no row waits for a line search.
+    """
+
+    def evaluated(rows: Tensor, z: Tensor) -> _Iterate:
+        with torch.enable_grad():
+            leaf = z.clone().requires_grad_()
+            value = objective(rows, leaf)
+            return _Iterate(z, value.detach(), derivative(value, leaf).nan_to_num(0, 0, 0))
+
+    rows = torch.arange(len(start), device=start.device)
+    at = found = evaluated(rows, start)
+    pairs = kept = pairs or CurvaturePairs.empty(start)
+    length, stalls = torch.ones_like(at.value), torch.zeros_like(rows)
+    finished = torch.zeros_like(rows, dtype=torch.bool)
+    for count in range(2, 2 + int(evaluations.max())):
+        free = region.free(at.z, at.gradient)[:, None]
+        first = FIRST_STEP * region.length(at.z).amin(1, keepdim=True)
+        face = (lambda vectors: vectors) if free.all() else free.mul
+        step = length[:, None] * pairs.direction(at.gradient, face, first)
+        tried = evaluated(rows, (at.z + step).clamp(region.low, region.high))
+        step, rise = tried.z - at.z, tried.value - at.value
+        slope, least = (at.gradient * step).sum(1), least_gain(rows, at.value)
+        enough = (rise <= ARMIJO * slope) & (slope < 0)
+        change = tried.gradient - at.gradient
+        pairs, at = pairs.pushed(step * enough[:, None], change), tried.where(enough, at)
+        shorter = length * (-slope / (2 * (rise - slope))).nan_to_num(0).clamp(0.05, 0.5)
+        # Where the function does not curve upwards, the step was too short.
+        longer = torch.where((step * change).sum(1) > 0, 1, 4 * length)
+        length = select(enough, longer, shorter)
+        stalls = torch.where(
+            enough, (stalls + 1) * (-rise <= least), stalls + (slope.abs() <= least)
+        )
+        finished[rows] = stalls >= PATIENCE
+        over = finished[rows] | (count >= evaluations[rows]) | (at.value >= region.precision.huge)
+        if over.any():
+            found, kept, going = found.put(rows, at), kept.put(rows, pairs), indices(~over)
+            rows, length, stalls = rows[going], length[going], stalls[going]
+            at, pairs = at.rows(going), pairs.rows(going)
+            if not len(rows):
+                break
+    return Descended(found.z, found.value, finished & (found.value < region.precision.huge), kept)

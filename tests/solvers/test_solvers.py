@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from bichea_torch.core.precision import DOUBLE
 from bichea_torch.core.streams import Streams
 from bichea_torch.solvers.lbfgs import CurvaturePairs
-from bichea_torch.solvers.newton_cg import BoxLimits, newton_cg
+from bichea_torch.solvers.newton_cg import newton_cg
 from bichea_torch.solvers.nonsmooth import cma_search, has_kink
 from bichea_torch.solvers.program import Domain, Program, Race
 from bichea_torch.solvers.qp import solve_qp
+from bichea_torch.solvers.region import BoxLimits
 from bichea_torch.solvers.sqp import solver as sqp
 from bichea_torch.solvers.sqp.differences import Stencil
 from bichea_torch.solvers.sqp.solver import minimize

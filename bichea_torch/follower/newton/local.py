@@ -9,7 +9,9 @@ from torch import Tensor
 from ...core.autograd import derivative, finite_derivative
 from ...core.rows import all_false, indices
 from ...solvers.augmented_lagrangian import AugmentedLagrangian
-from ...solvers.newton_cg import BoxLimits, Curvature, newton_cg
+from ...solvers.curvature import Curvature, hessians
+from ...solvers.newton_cg import newton_cg
+from ...solvers.region import BoxLimits, Objective
 from ...solvers.status import Status, status_of
 from ..base import FollowerSolver, Memory, Solution
 
@@ -32,6 +34,7 @@ class NewtonMemory(Memory):
 class NewtonSearch:
     def __init__(self, solver: FollowerSolver[NewtonMemory]) -> None:
         self.solver, self.level = solver, solver.model.follower
+        self.factoring = solver.task.structure.factoring
         self.region = BoxLimits.of(
             solver.box.low, solver.box.high, solver.precision, solver.evaluator.heed_deadline
         )
@@ -84,12 +87,16 @@ class NewtonSearch:
         y, finished = y.clone(), torch.zeros_like(seed_index, dtype=torch.bool)
         values = y.new_zeros(len(y), 1 + self.level.constraints)
         rows = torch.arange(len(y), device=y.device)
+        magnitude = solver.memory.spreads.f[seed_index].clamp_max(1)
         met = torch.full_like(finished, not self.level.constraints)
         for _ in range(MULTIPLIER_ROUNDS):
             if not len(rows):
                 break
             current, reduction = lagrangian.rows(rows), ROUGH_REDUCTION * ~met
-            y[rows], ended = self._descend(seed_index, x, y, rows, current, term, reduction)
+            y[rows], ended = newton_cg(
+                self._objective(seed_index, x, rows, current, term), y[rows], self.region,
+                magnitude[rows], NEWTON_ITERATIONS, reduction, self.factoring,
+            )  # fmt: skip
             values[rows] = found = self.values(seed_index[rows], x[rows], y[rows])
             gave_up = (met & ~ended) | current.exhausted() | (found[:, 0] >= solver.precision.huge)
             met = (current.residual(found, equality).abs() <= tolerance).all(1)
@@ -108,24 +115,21 @@ class NewtonSearch:
             multipliers = lagrangian.multipliers
         return solver.solution(y, values, status_of(finished), multipliers, all_false(seed_index))
 
-    def _descend(
+    def _objective(
         self,
         seed_index: Tensor,
         x: Tensor,
-        y: Tensor,
         rows: Tensor,
-        lagrangian: AugmentedLagrangian,
+        lagrangian: AugmentedLagrangian,  # of those rows
         term: Term | None,
-        reduction: Tensor,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Objective:
         def objective(some: Tensor, point: Tensor) -> Tensor:
             at = rows[some]
             values = self.values(seed_index[at], x[at], point)
             merit = lagrangian.rows(some).merit(values, self.level.equality)
             return merit if term is None else merit + term(at, x[at], point)
 
-        magnitude = self.solver.memory.spreads.f[seed_index[rows]].clamp_max(1)
-        return newton_cg(objective, y[rows], self.region, magnitude, NEWTON_ITERATIONS, reduction)
+        return objective
 
     def pull_back(
         self, seed_index: Tensor, x: Tensor, at: Solution, vector: Tensor, term: Term | None = None
@@ -147,7 +151,13 @@ class NewtonSearch:
                 merit = merit + term(torch.arange(len(x), device=x.device), x, y)
             gradient = derivative(merit, y, again=True)
             constraints = values[:, 1:]
-        curvature = Curvature(gradient, y, region.free(at.y, gradient.detach()), region)
+        matrix, every = None, torch.arange(len(x), device=x.device)
+        if self.factoring:
+            objective = self._objective(seed_index, x.detach(), every, lagrangian, term)
+            matrix = hessians(objective, every, at.y, self.factoring.rows)
+        curvature = Curvature(
+            gradient, y, region.free(at.y, gradient.detach()), region, matrix, True
+        )
         size = (at.f.abs() + self.solver.memory.spreads.f[seed_index].clamp_max(1))[:, None]
         ridge = precision.eps * size / region.span**2 + precision.softness * curvature.diagonal
         adjoint, weights = torch.zeros_like(vector), torch.zeros_like(multipliers)

@@ -16,7 +16,7 @@ def fresh_points(reduced: ReducedProblem, count: int, streams: Streams) -> tuple
         box.sample(streams.at(name).latin(count, box.size))
         for name, box in (("x", reduced.box), ("y", reduced.follower.box))
     )
-    return x, y
+    return x, reduced.model.from_start(y)
 
 
 def fresh_inside(

@@ -11,6 +11,7 @@ from ..model import Model
 
 MOST_VARIABLES = 64  # in a sample
 MOST_NUMBERS, CHUNK = 2**23, 2**20  # in one set of probes, and in one call
+USUAL_WORK = 16  # elements that the functions compute, for each number of a point
 ROUNDING = 1000  # times a value's last digit: a smaller change may be noise
 
 
@@ -24,6 +25,7 @@ class Probe:
     def __init__(self, model: Model, allowance: float, must_stop: Callable[[], bool]) -> None:
         self.model, self.allowance, self.must_stop = model, allowance, must_stop
         self.box = box = model.box
+        self.numbers = max(model.width, int(model.elements / USUAL_WORK))  # for one point
         self.cost, self.was_cut = 0, False  # in points, at each level
         self.multipliers: Tensor | None = None  # for a leader that reads its duals
         # Moves begin at the point nearest to zero, and go towards the further bound.
@@ -46,11 +48,11 @@ class Probe:
         return self.box.confine(self.anchor + self.direction * step)
 
     def is_quick(self, points: int) -> bool:
-        return points * self.model.width <= MOST_NUMBERS
+        return points * self.numbers <= MOST_NUMBERS
 
     def sample(self, variables: Tensor, points: int) -> Tensor:
         """As many of the variables, evenly spaced, as can have so many points each."""
-        count = max(1, min(MOST_VARIABLES, MOST_NUMBERS // (points * self.model.width)))
+        count = max(1, min(MOST_VARIABLES, MOST_NUMBERS // (points * self.numbers)))
         return variables[:: max(1, -(-len(variables) // count))]
 
     def along(self, base: Tensor, variables: Tensor, places: Tensor) -> Tensor:

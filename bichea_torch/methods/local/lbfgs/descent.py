@@ -10,7 +10,8 @@ from ....follower.base import Start
 from ....problem.scales import scale_of
 from ....solvers.augmented_lagrangian import AugmentedLagrangian
 from ....solvers.lbfgs import CurvaturePairs
-from ....solvers.newton_cg import ARMIJO, BoxLimits
+from ....solvers.newton_cg import ARMIJO
+from ....solvers.region import BoxLimits
 from ...reduced import Candidate, ReducedProblem, Standing
 from .faces import LinearLimits
 

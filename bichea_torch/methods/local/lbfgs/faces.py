@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ....solvers.newton_cg import BoxLimits
+from ....solvers.region import BoxLimits
 from ...repair import Repair
 
 MOST_ROWS = 100  # more are left to the augmented Lagrangian
@@ -22,6 +22,10 @@ class LinearLimits:
         if not self.has_rows:
             return x.clamp(low, high)
         return self.repair.projected(self.repair.polytope, x, low, high)
+
+    def reduced_gradient(self, x: Tensor, gradient: Tensor, span: Tensor) -> Tensor:
+        """The part of a gradient [B, n] along which x can move, in units of `span`."""
+        return self.at(x, gradient, span)[0]((gradient * span)[:, None])[:, 0]
 
     def at(
         self, x: Tensor, gradient: Tensor, span: Tensor

@@ -6,7 +6,8 @@ from torch import Tensor
 from ....core.rows import indices
 from ....follower.base import Start
 from ....follower.newton.local import NEWTON_ITERATIONS
-from ....solvers.newton_cg import BoxLimits, newton_cg
+from ....solvers.newton_cg import newton_cg
+from ....solvers.region import BoxLimits
 from ...reduced import Candidate, ReducedProblem, Standing
 
 
