@@ -39,13 +39,11 @@ class Training:
         def objective(rows: Tensor, point: Tensor) -> Tensor:
             return self.evaluator.follower(seed_index[rows], x[rows, None], point[:, None])[:, 0, 0]
 
-        def least_gain(rows: Tensor, f: Tensor) -> Tensor:
-            least = 4 * self.model.precision.eps * f.abs()
-            return least.masked_fill(self.evaluator.refused[seed_index[rows]], torch.inf)
+        def must_stop(rows: Tensor) -> Tensor:
+            return self.evaluator.refused[seed_index[rows]]
 
         limit = torch.zeros_like(seed_index) + gradients
-        found = lbfgs(objective, y, self.region, limit, least_gain, pairs)
-        return found._replace(finished=found.finished & ~self.evaluator.refused[seed_index])
+        return lbfgs(objective, y, self.region, limit, pairs, must_stop)
 
     def hypergradient(
         self, seed_index: Tensor, x: Tensor, at: Descended, adjoint: Tensor, products: Tensor

@@ -17,7 +17,7 @@ from .bichea.strategies import ANSWERING, Schedule
 from .exact.settings import Exact
 from .memetic.settings import Gradient, Nested
 from .memetic.starts import FEW_INTEGERS
-from .memetic.tuning import PRESETS
+from .memetic.tuning import BY_GRADIENTS, PRESETS
 from .recipe import Part, Recipe
 from .registry import spec_of
 from .settings import Settings
@@ -44,7 +44,13 @@ MOST_WORK, PROMPT_WORK, QUICK_WORK = 180_000_000, 4_000_000, 12_000_000
 
 KINDS = {"LP": "an LP", "QP": "a convex QP", "MILP": "a MILP"}
 # Of the search, by its local step.
-LABELS = {"sqp": "nested", "lbfgs": "gradient", "lp": "vertex", "swaps": "nested"}
+LABELS = {
+    "sqp": "nested",
+    "lbfgs": "gradient",
+    "joint": "gradient",
+    "lp": "vertex",
+    "swaps": "nested",
+}
 
 
 def choose(
@@ -69,12 +75,12 @@ def choose(
             )
         reason = f"Chose {spec_of(method).name}: {reason}."
 
-    preset, name = _preset(model, structure, method, on_vertices), spec_of(method).name
+    preset, name = _preset(model, structure, method, on_vertices, pessimistic), spec_of(method).name
     step = preset and PRESETS[preset].local_step
     if step == "lp" or (step == "swaps" and on_vertices) or isinstance(method, Exact):
         follower = checker_names(model, structure)
     else:
-        follower = searcher_names(model, structure, "newton" if step == "lbfgs" else "sqp")
+        follower = searcher_names(model, structure, "newton" if step in BY_GRADIENTS else "sqp")
     rough = [Part("rough", ("rough",), ROUGH_STEPS)] * (step == "lbfgs" and structure.is_costly)
     if rough and isinstance(method, Gradient):
         rough = [Part("rough", ("rough",), method.max_iterations)]
@@ -149,7 +155,9 @@ def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Set
     return method, reason
 
 
-def _preset(model: Model, structure: Structure, method: Settings, on_vertices: bool) -> str | None:
+def _preset(
+    model: Model, structure: Structure, method: Settings, on_vertices: bool, pessimistic: bool
+) -> str | None:
     """That of the memetic search, if it runs."""
     box = model.leader.box
     by_differences = "sqp" if len(box.continuous) else "integer"
@@ -169,6 +177,8 @@ def _preset(model: Model, structure: Structure, method: Settings, on_vertices: b
         return "swaps" if by_differences == "swaps" else "lp"
     if structure.gradient_obstacle:
         return by_differences
+    if structure.joint_blocks is not None and not (pessimistic or model.solver):
+        return "joint"
     return "large" if structure.large else "medium"
 
 

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from ..core.rows import all_false, indices, take
 from ..core.streams import Streams
-from ..follower.base import TRIAL
+from ..follower.base import TRIAL, Start
 from ..follower.check import clear_margin
 from ..problem.box import Box
+from .local.joint.descent import JointDescent, is_joint
 from .local.lbfgs.descent import Descent
 from .local.sqp.descent import descend
 from .local.swaps.neighbours import neighbours
@@ -44,7 +45,12 @@ def better_nearby(
     level = F.minimum(at.F) - clear_margin(follower, seed_index, F)
     found = found.join(_along_kink(reduced, seed_index, at, found, at.F - level, axes))
     form = follower.task.structure.reading.follower
-    if by_gradient and follower.uses_autograd and not (form and form.kind == "LP"):
+    if is_joint(follower):
+        joint = JointDescent(reduced)
+        moved = joint.step(seed_index, joint.begin(seed_index, at))[:, None]
+        start = Start(moved.y, None, moved.round.anchor.multipliers)
+        found = found.join(reduced.evaluate(seed_index, moved.x, start))
+    elif by_gradient and follower.uses_autograd and not (form and form.kind == "LP"):
         descent = Descent(reduced)
         ended = descent.step(seed_index, descent.begin(seed_index, at)).iterate.candidate
         found = found.join(ended[:, None])

@@ -12,7 +12,7 @@ from .bichea.strategies import STRATEGIES
 from .memetic.search import MemeticSearch
 from .memetic.settings import Gradient, Nested
 from .memetic.stage import MemeticStage, TrueSector
-from .memetic.tuning import PRESETS, Tuning
+from .memetic.tuning import BY_GRADIENTS, PRESETS, Tuning
 from .registry import spec_of
 from .rough import RoughSteps
 from .settings import Settings
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .exact.prover import Prover
 
 NOT_REFINED = "refine=True verifies the answer"
-LOCAL_STEPS = {"sqp": "SQP", "lbfgs": "L-BFGS", "lp": "LP", "swaps": "swap"}
+LOCAL_STEPS = {"sqp": "SQP", "lbfgs": "L-BFGS", "joint": "joint", "lp": "LP", "swaps": "swap"}
 
 
 class Part(NamedTuple):
@@ -128,8 +128,9 @@ class Recipe:
         algebraic = step == "lp" or any(part.kind == "proof" for part in self.parts)
         return (
             all(NEEDS[name](structure) for name in self.follower if name in NEEDS)
+            and not (step == "joint" and structure.joint_blocks is None)
             and not (algebraic and structure.reading.polynomials is None)
-            and not (step == "lbfgs" and structure.gradient_obstacle)
+            and not (step in BY_GRADIENTS and structure.gradient_obstacle)
         )
 
     def stored(self) -> dict[str, Any]:

@@ -63,6 +63,16 @@ class LevelModel:
         )
         return level
 
+    def unconstrained(self) -> Self:
+        level = copy(self)
+        level.functions, level.constraints, level.kinds = self.functions[:1], 0, []
+        level.equality, level.units = self.equality[:0], self.units[:1]
+        level.trial_values, level.typical_values = (
+            self.trial_values[:, :1],
+            self.typical_values[:, :1],
+        )
+        return level
+
     def tried_at(self, x: Tensor, y: Tensor) -> Self:
         """A copy, with the values at other trial points."""
         level = copy(self)
@@ -114,6 +124,8 @@ class LevelModel:
 
     def finite(self, values: Tensor, huge: float) -> Tensor:
         """Replace what is not a number by the worst value that there is."""
+        if values.requires_grad and values.detach().abs().max() < huge:
+            return values  # every product with a Hessian would pass through the repair
         objective = values.narrow(1, 0, 1).nan_to_num(huge, huge, huge)
         if not self.constraints:
             return objective.clamp(-huge, huge)

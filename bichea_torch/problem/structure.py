@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from . import gradient_check
 from .model import LevelModel, Model
 from .reading import blocks, convexity, kinks
+from .reading.blocks import Blocks
 from .reading.conditioning import MOST_FACTORED, Factoring, find_factoring
-from .reading.degrees import highest, stays_in_torch
+from .reading.degrees import Degree, highest, stays_in_torch
 from .reading.forms import TRACED, Reading, read
 from .reading.restrictions import Restrictions, find_restrictions
 
@@ -39,9 +40,12 @@ class Structure:
     follower_obstacle: str | None = "it is small"
     kinks: "kinks.Kinks" = field(default_factory=lambda: kinks.Kinks({}, 0))
     convex: bool = False  # the follower's problem, at the x that were tried
-    blocks: "blocks.Blocks | None" = None  # if the follower suits the interior-point method
+    blocks: Blocks | None = None  # if the follower suits the interior-point method
     players: "list[Structure]" = field(default_factory=list)  # each of several followers, alone
 
+    is_curved: bool = False  # the follower has constraints that are neither linear nor convex
+    leader_is_curved: bool = False  # some of its constraints are not linear
+    joint_blocks: Blocks | None = None  # if such a problem suits the joint descent
     is_costly: bool = False  # and smooth, with a follower that has only bounds
     is_beyond_check: bool = False  # of such a follower's whole box
     factoring: Factoring | None = None  # if Newton steps are cheaper from the whole Hessian
@@ -98,6 +102,11 @@ class Structure:
             found.costs[1] += blocks.POINTS * model.ny
             own = blocks.find_blocks(model, found.kinks, must_stop)
             found.blocks = own if own is not None and own.work <= MOST_WORK else None
+        is_settled = found.convex or bool(found.kinks) or model.is_game
+        found.is_curved = not is_settled and found._highest(model.follower).y > 1
+        found.leader_is_curved = whole and found._highest(model.leader).total > 1
+        if whole and large and found.is_curved and found.blocks and not found.gradient_obstacle:
+            found._find_joint_blocks(model, left - blocks.POINTS * model.ny, must_stop)
         if whole and not found.gradient_obstacle and found.blocks is None:
             found._weigh(model)
             is_affordable = model.ny <= min(MOST_FACTORED, left / 4) and not _is_vast(model)
@@ -111,6 +120,20 @@ class Structure:
             found.costs[1] += found.players[-1].costs[1]
         reading.was_cut |= must_stop()
         return found
+
+    def _highest(self, level: LevelModel) -> Degree:
+        """Among a level's constraints."""
+        unknown = Degree(math.inf, math.inf, math.inf)
+        return highest(self.reading.degrees.get(own.label, unknown) for own in level.functions[1:])
+
+    def _find_joint_blocks(
+        self, model: Model, allowance: float, must_stop: Callable[[], bool]
+    ) -> None:
+        cost = blocks.POINTS * model.box.size
+        if model.box.size * model.width <= MOST_ENTRIES and 2 * cost <= allowance:
+            self.costs = [own + cost for own in self.costs]
+            found = blocks.find_joint_blocks(model, must_stop)
+            self.joint_blocks = found if found is not None and found.work <= MOST_WORK else None
 
     def _weigh(self, model: Model) -> None:
         restrictions = self.restrictions

@@ -105,9 +105,13 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
 
 
 def _plain_points(plan: Plan, stage: Stage[Any]) -> Tensor:
-    """[S, K, nx]: `x0`, and doing nothing. Comparators and costly functions get only `x0`."""
+    """[S, K, nx]: `x0`, and doing nothing. Comparators and costly functions get only `x0`.
+
+    So does a user's solver, whose errors another point would hide.
+    """
     given, box = stage.task.given_starts(), plan.model.leader.box
-    if not stage.resumes or spec_of(plan.method).small_budget or plan.structure.is_costly:
+    is_costly = spec_of(plan.method).small_budget or plan.structure.is_costly
+    if not stage.resumes or is_costly or plan.model.solver:
         return given
     return torch.cat([given, box.clip(torch.zeros_like(box.low)).expand(len(given), 1, -1)], 1)
 

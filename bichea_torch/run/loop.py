@@ -267,7 +267,7 @@ class BatchRun:
         if last.caveat:  # such a search has no test of its own, and ends when its steps do
             answer = replace(answer, settled=torch.full_like(answer.settled, not self.cut_short))
         ending = conclude(plan, last, answer, bound, self.clock)
-        if ending.last_step:
+        if ending.last_step and not (self.handle and self.cut_short):  # or a resumed log keeps it
             self.recorder.add(last.names[-1], ending.last_step)
             self.recorder.flush()
         sectors = {

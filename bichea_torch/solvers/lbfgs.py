@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.autograd import derivative
-from ..core.rows import Rows, indices, select
+from ..core.rows import Rows, all_false, indices, select
 from .newton_cg import ARMIJO
 from .region import BoxLimits, Objective
 
@@ -90,8 +90,8 @@ def lbfgs(
     start: Tensor,
     region: BoxLimits,
     evaluations: Tensor,  # [B]: the most, each of a value and a gradient
-    least_gain: Callable[[Tensor, Tensor], Tensor],  # of a step, for some rows and their values
     pairs: CurvaturePairs | None = None,
+    must_stop: Callable[[Tensor], Tensor] = all_false,  # for some rows
 ) -> Descended:
     """A projected descent from each row of `start`.
 
@@ -116,7 +116,8 @@ def lbfgs(
         step = length[:, None] * pairs.direction(at.gradient, face, first)
         tried = evaluated(rows, (at.z + step).clamp(region.low, region.high))
         step, rise = tried.z - at.z, tried.value - at.value
-        slope, least = (at.gradient * step).sum(1), least_gain(rows, at.value)
+        slope = (at.gradient * step).sum(1)
+        least = 4 * region.precision.eps * at.value.abs()
         enough = (rise <= ARMIJO * slope) & (slope < 0)
         change = tried.gradient - at.gradient
         pairs, at = pairs.pushed(step * enough[:, None], change), tried.where(enough, at)
@@ -129,7 +130,7 @@ def lbfgs(
         )
         finished[rows] = stalls >= PATIENCE
         over = finished[rows] | (count >= evaluations[rows]) | (at.value >= region.precision.huge)
-        if over.any():
+        if (over := over | must_stop(rows)).any():
             found, kept, going = found.put(rows, at), kept.put(rows, pairs), indices(~over)
             rows, length, stalls = rows[going], length[going], stalls[going]
             at, pairs = at.rows(going), pairs.rows(going)

@@ -3,7 +3,6 @@
 Truncated Newton steps (Dembo and Steihaug, 1983), projected as by Bertsekas (1982).
 """
 
-
 import torch
 from torch import Tensor
 

@@ -239,7 +239,7 @@ def test_an_open_gap_stands_in_the_message(monkeypatch):
 def test_a_stop_reaches_an_lp():
     random, ones = np.random.default_rng(0), np.ones(120)
     matrix = highs.Matrix(random.normal(size=(120, 120)))
-    program = highs.Program(
+    program = highs.HighsProgram(
         random.normal(size=120), matrix, -ones, np.inf * ones, -ones, ones, ones < 0
     )
     assert highs.Highs().solve(program).status == Status.CONVERGED

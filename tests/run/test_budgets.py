@@ -77,7 +77,7 @@ def test_the_callback_and_signals_interrupt(method, cause):
         return cause is None or os.kill(os.getpid(), cause)
 
     handler = signal.getsignal(signal.SIGINT)
-    result = bt.solve(bt.get_problem("TP2"), 2, method=method, callback=callback)
+    result = bt.solve(bt.get_problem("TP1"), 2, method=method, callback=callback)
     assert result.status == ["interrupted"] * 2
     assert [view.step for view in views] == [1]
     assert torch.equal(views[0].x, result.x)

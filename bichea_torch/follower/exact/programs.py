@@ -56,8 +56,8 @@ def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 def _as_tensor(matrix: Any, like: Tensor) -> Tensor:
     """A small one is faster in its dense form."""
-    stored = sparse_tensor(matrix).to(like)
-    return stored.to_dense() if stored.numel() <= MOST_DENSE else stored
+    stored = sparse_tensor(matrix)
+    return (stored.to_dense() if stored.numel() <= MOST_DENSE else stored).to(like)
 
 
 class Programs:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,16 +19,23 @@ from ...solvers.interior.factor import BlockFactor, Matrices
 from ..base import FollowerSolver
 
 
+@dataclass
 class FixedDerivatives:
     """The matrices that the degrees show to be the same at every point, once they are known."""
 
-    def __init__(self, model: Model, structure: Structure) -> None:
+    has_jacobian: bool = False
+    has_hessian: bool = False
+    jacobians: tuple[Tensor, Tensor] | None = None
+    hessian: Tensor | None = None
+
+    @staticmethod
+    def of(model: Model, structure: Structure) -> "FixedDerivatives":
         objective, *others = (structure.reading.degrees[f.label] for f in model.follower.functions)
         limits = highest(others)
-        self.has_jacobian = limits.y <= 1 and limits.mixed <= 0
-        self.has_hessian = limits.y <= 1 and objective.y <= 2 and objective.mixed <= 1
-        self.jacobians: tuple[Tensor, Tensor] | None = None
-        self.hessian: Tensor | None = None
+        return FixedDerivatives(
+            limits.y <= 1 and limits.mixed <= 0,
+            limits.y <= 1 and objective.y <= 2 and objective.mixed <= 1,
+        )
 
 
 class AutogradConditions(ABC):

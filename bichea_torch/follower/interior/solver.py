@@ -24,7 +24,7 @@ class InteriorFollower(NewtonFollower):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         model, structure = self.model, task.structure
-        blocks, constants = structure.blocks, FixedDerivatives(model, structure)
+        blocks, constants = structure.blocks, FixedDerivatives.of(model, structure)
         assert blocks is not None
         copies = 1 if constants.has_hessian and constants.has_jacobian else blocks.size
         self.elements = copies * (model.width + structure.kinks.terms)
@@ -58,7 +58,7 @@ class InteriorFollower(NewtonFollower):
         return found.put(rows, own.where(self.blind.improves(seed_index[rows], own, near), near))
 
     def respond(self, seed_index: Tensor, x: Tensor, start: Start, effort: Effort) -> Response:
-        found = self.descend(seed_index, x, start.y, start.multipliers)
+        found = self._from(seed_index, x, start.y, start.multipliers)
         return self._settle(seed_index, x, found[:, None])
 
     def audit(

@@ -5,21 +5,19 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...core.autograd import derivative, finite_derivative
 from ...core.rows import all_false, indices
 from ...solvers.augmented_lagrangian import AugmentedLagrangian
 from ...solvers.curvature import Curvature, hessians
+from ...solvers.multipliers import NEWTON_ITERATIONS, Constrained, augmented, minimize
 from ...solvers.newton_cg import newton_cg
-from ...solvers.region import BoxLimits, Objective
+from ...solvers.region import BoxLimits
 from ...solvers.status import Status, status_of
 from ..base import FollowerSolver, Memory, Solution
 
-NEWTON_ITERATIONS = 150
-MULTIPLIER_ROUNDS = 30
 ADJOINT_ROUNDS = 12
-# While the multipliers are still wrong, a round need only reduce its gradient to this share.
-ROUGH_REDUCTION = 1e-3
 
 # A term [b] that rows [b] add to the follower's objective at x, y.
 Term = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -81,30 +79,10 @@ class NewtonSearch:
         multipliers: Tensor | None,
         term: Term | None,
     ) -> Solution:
-        solver, equality = self.solver, self.level.equality
-        tolerance = solver.feasibility.tolerance
-        lagrangian = self.lagrangian(seed_index, multipliers)
-        y, finished = y.clone(), torch.zeros_like(seed_index, dtype=torch.bool)
-        values = y.new_zeros(len(y), 1 + self.level.constraints)
-        rows = torch.arange(len(y), device=y.device)
-        magnitude = solver.memory.spreads.f[seed_index].clamp_max(1)
-        met = torch.full_like(finished, not self.level.constraints)
-        for _ in range(MULTIPLIER_ROUNDS):
-            if not len(rows):
-                break
-            current, reduction = lagrangian.rows(rows), ROUGH_REDUCTION * ~met
-            y[rows], ended = newton_cg(
-                self._objective(seed_index, x, rows, current, term), y[rows], self.region,
-                magnitude[rows], NEWTON_ITERATIONS, reduction, self.factoring,
-            )  # fmt: skip
-            values[rows] = found = self.values(seed_index[rows], x[rows], y[rows])
-            gave_up = (met & ~ended) | current.exhausted() | (found[:, 0] >= solver.precision.huge)
-            met = (current.residual(found, equality).abs() <= tolerance).all(1)
-            finished[rows] = ended & met
-            going = indices(~finished[rows] & ~gave_up)
-            rows, met = rows[going], met[going]
-            updated = current.updated(found, equality, tolerance)
-            lagrangian = lagrangian.put(rows, updated.rows(going))
+        solver = self.solver
+        program = self._program(seed_index, x, term)
+        y, lagrangian, finished = minimize(program, y, self.lagrangian(seed_index, multipliers))
+        values = self.values(seed_index, x, y)
         if self.level.constraints:
             sound = ~lagrangian.exhausted()
             needed = lagrangian.penalties * (finished & sound)[:, None]
@@ -115,21 +93,29 @@ class NewtonSearch:
             multipliers = lagrangian.multipliers
         return solver.solution(y, values, status_of(finished), multipliers, all_false(seed_index))
 
-    def _objective(
-        self,
-        seed_index: Tensor,
-        x: Tensor,
-        rows: Tensor,
-        lagrangian: AugmentedLagrangian,  # of those rows
-        term: Term | None,
-    ) -> Objective:
-        def objective(some: Tensor, point: Tensor) -> Tensor:
-            at = rows[some]
-            values = self.values(seed_index[at], x[at], point)
-            merit = lagrangian.rows(some).merit(values, self.level.equality)
-            return merit if term is None else merit + term(at, x[at], point)
+    def _program(self, seed_index: Tensor, x: Tensor, term: Term | None) -> Constrained:
+        def values(rows: Tensor, y: Tensor) -> Tensor:
+            found = self.values(seed_index[rows], x[rows], y)
+            if term is None:
+                return found
+            return found + pad(term(rows, x[rows], y)[:, None], (0, self.level.constraints))
 
-        return objective
+        solver = self.solver
+        return Constrained(
+            values, self.level.equality, solver.feasibility.tolerance, self.region,
+            solver.memory.spreads.f[seed_index].clamp_max(1), self.factoring,
+        )  # fmt: skip
+
+    def relaxed(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Solution:
+        """A search from y that sets the constraints aside. Its end may break them."""
+        program = self._program(seed_index, x, None)
+        y, finished = newton_cg(
+            lambda rows, point: program.values(rows, point)[:, 0], y, self.region,
+            program.magnitude, NEWTON_ITERATIONS, factoring=self.factoring,
+        )  # fmt: skip
+        values = self.values(seed_index, x, y)
+        none = torch.zeros_like(values[:, 1:])
+        return self.solver.solution(y, values, status_of(finished), none, all_false(seed_index))
 
     def pull_back(
         self, seed_index: Tensor, x: Tensor, at: Solution, vector: Tensor, term: Term | None = None
@@ -153,7 +139,8 @@ class NewtonSearch:
             constraints = values[:, 1:]
         matrix, every = None, torch.arange(len(x), device=x.device)
         if self.factoring:
-            objective = self._objective(seed_index, x.detach(), every, lagrangian, term)
+            program = self._program(seed_index, x.detach(), term)
+            objective = augmented(program, every, lagrangian)
             matrix = hessians(objective, every, at.y, self.factoring.rows)
         curvature = Curvature(
             gradient, y, region.free(at.y, gradient.detach()), region, matrix, True

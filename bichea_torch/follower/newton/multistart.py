@@ -1,5 +1,6 @@
 """A global search of a large follower's problem: fresh starts, then scans of single variables."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -27,6 +28,7 @@ class NewtonFindings(NamedTuple):
 
 def multistart(
     blind: BlindSearch,
+    from_afar: Callable[[Tensor, Tensor, Tensor, Tensor], Solution],
     seed_index: Tensor,
     x: Tensor,
     known: Solution,
@@ -41,7 +43,8 @@ def multistart(
         y = torch.cat([y, mirrored(box, known.y, y[:, 0])], 1)
     drawn, starts, y = starts, y.shape[1], y.flatten(0, 1)
     at = seed_index.repeat_interleave(starts), x.repeat_interleave(starts, 0)
-    fresh = blind.descend(*at, y, None).unflatten(len(x), starts)
+    directly = (torch.arange(starts, device=x.device) % 3 == 1).repeat(len(x))
+    fresh = from_afar(*at, y, directly).unflatten(len(x), starts)
     margin = blind.solver.tie_margin(seed_index, known.f)
     equal = ((fresh.f - known.f[:, None]).abs() <= margin[:, None]) & (fresh.violation == 0)
     tied = (equal & (box.distance(fresh.y, known.y[:, None]) > APART)).any(1)

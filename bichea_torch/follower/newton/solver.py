@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.autograd import finite_derivative
-from ...core.rows import indices, select
+from ...core.rows import all_false, indices, select
 from ...core.streams import Streams
 from ...problem.scales import scale_of
 from ...problem.task import Task
@@ -27,6 +27,7 @@ from .local import NewtonMemory, NewtonSearch, Term
 from .multistart import multistart
 
 AUDIT_STARTS, MOST_AUDIT_STARTS, CERTIFICATE_STARTS = 2, 4, 3
+NEARBY = 1e-2  # of the way back to its start: at a relaxed optimum, a constraint may have no slope
 SMALL_AUDIT = 32  # starts times variables; a small follower can afford more starts
 
 
@@ -61,6 +62,21 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         """A local search from y, on f plus the `term`."""
         return self.local.search(seed_index, x, y, multipliers, term)
 
+    def from_afar(self, seed_index: Tensor, x: Tensor, y: Tensor, directly: Tensor) -> Solution:
+        """Constraints that jump or are not convex trap a search, so it first sets them aside.
+
+        Where that ends outside them, it goes on from there, or for some rows `directly` from y.
+        """
+        if not self.task.structure.is_curved:
+            return self.descend(seed_index, x, y)
+
+        def inside(rows: Tensor, relaxed: Solution) -> Solution:
+            start = select(directly[rows], y[rows], relaxed.y.lerp(y[rows], NEARBY))
+            return self.descend(seed_index[rows], x[rows], start)
+
+        relaxed = self.local.relaxed(seed_index, x, y)
+        return relaxed.changed(~relaxed.finished, inside)
+
     def tie_margin(self, seed_index: Tensor, f: Tensor) -> Tensor:
         """Wider than usual: constraints are met to their tolerance only, and sums are long."""
         margin = self.precision.resolution * scale_of(f, self.memory.spreads.f[seed_index])
@@ -70,6 +86,14 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         # Regularization finds a local worst case of F, and none of the leader's constraints.
         return self.memory.ties_matter & self.task.pessimistic
 
+    def _from(
+        self, seed_index: Tensor, x: Tensor, y: Tensor, multipliers: Tensor | None
+    ) -> Solution:
+        """A start that brings no multipliers is no response to any x."""
+        if multipliers is None:
+            return self.from_afar(seed_index, x, y, all_false(seed_index))
+        return self.descend(seed_index, x, y, multipliers)
+
     def respond(self, seed_index: Tensor, x: Tensor, start: Start, effort: Effort) -> Response:
         y = start.y
         if start.guess is not None:
@@ -77,7 +101,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
             values = self.evaluator.follower(seed_index, x[:, None], options)
             total, f = self.feasibility.total(values), values[..., 0]
             y = select((f[:, 0] < f[:, 1]) & (total[:, 0] <= total[:, 1]), options[:, 0], y)
-        found = self.descend(seed_index, x, y, start.multipliers)
+        found = self._from(seed_index, x, y, start.multipliers)
         return self._settle(seed_index, x, found[:, None])
 
     def audit(
@@ -87,9 +111,11 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         self._note_size(seed_index, plain)
         starts = min(MOST_AUDIT_STARTS, max(AUDIT_STARTS, round(effort)))
         starts = max(starts, SMALL_AUDIT // (1 + self.box.size))
-        found = multistart(self.blind, seed_index, x, plain, starts, streams)
+        found = multistart(self.blind, self.from_afar, seed_index, x, plain, starts, streams)
         self.mark("ties_matter", seed_index[found.tied])
-        return self._settle(seed_index, x, found.best[:, None].join(found.fresh), found.tied)
+        # Among ties, even a search from the known response may leave it.
+        solutions = found.best[:, None].join(known.solution[:, None], found.fresh)
+        return self._settle(seed_index, x, solutions, found.tied)
 
     def _note_size(self, seed_index: Tensor, found: Solution) -> None:
         size = found.f.abs().clamp_min(1)
@@ -154,7 +180,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
         self._note_size(every, near)
         # A descent cannot see a fee or a step, and may leave a y that is better than its end.
         known = self.blind.better(every, self.blind.evaluated(every, x, y, near), near)
-        found = multistart(self.blind, every, x, known, starts, streams, final=True)
+        found = multistart(self.blind, self.from_afar, every, x, known, starts, streams, final=True)
         self.mark("ties_matter", every[found.tied])
         chosen = self._settle(every, x, found.best[:, None].join(found.fresh), found.tied)
         evidence = torch.where(found.confirmed, Evidence.SEARCHED, Evidence.INCONCLUSIVE)

@@ -1,5 +1,7 @@
 """Scoring BICHEA's points, and judging a walk's steps."""
 
+from __future__ import annotations  # the compiler cannot evaluate a generic one
+
 import torch
 from torch import Tensor
 

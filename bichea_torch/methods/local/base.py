@@ -17,7 +17,13 @@ from ..reduced import Candidate, ReducedProblem
 
 Memory = TypeVar("Memory", bound=Rows)
 # Imported on use: the LPs need SciPy and HiGHS.
-LOCAL_STEPS = {"sqp": "SqpStep", "lbfgs": "LbfgsStep", "lp": "LpStep", "swaps": "SwapStep"}
+LOCAL_STEPS = {
+    "sqp": "SqpStep",
+    "lbfgs": "LbfgsStep",
+    "joint": "JointStep",
+    "lp": "LpStep",
+    "swaps": "SwapStep",
+}
 
 
 @dataclass(frozen=True)

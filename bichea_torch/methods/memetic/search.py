@@ -59,7 +59,7 @@ class MemeticSearch:
         parts = [points[:, :1], points[:, 1:]] if split else [points]
         first, *rest = (reduced.evaluate(every, part.x, Start(part.y)) for part in parts)
         members, gap = first.join(*rest), torch.zeros_like(first.F[:, 0])
-        if tuning.audit_effort:
+        if tuning.audit_effort and tuning.audits_first:
             members, gap, _ = audit_best(reduced, every, members, tuning.audit_effort, streams)
         members = members.sorted()[:, : tuning.population]
         top = members[:, 0]

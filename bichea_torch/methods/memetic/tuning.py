@@ -51,13 +51,14 @@ class Tuning:
     refutations: int = 4  # further epochs, in which audits take back every gain
 
     audit_effort: float = 1  # in multiples of the follower's usual starts
+    audits_first: bool = True  # the first population too, before any descent
 
     # SQP.
     heat_iterations: int = 4  # for every start; they show its basin
     finalists: int = 7
     final_iterations: int = 5  # and one for each variable
     ideal_starts: int = 1  # at the leader's optimum without the follower's objective
-    unconstrained_starts: int = 1  # at its optimum without its own constraints
+    unconstrained_starts: int = 1  # at its optimum without its own constraints; L-BFGS too
     piece_starts: int = 5
     piece_rounds: int = 3
     eager_pieces_size: int = 12  # their cost grows with its cube: beyond it, they wait for a stall
@@ -72,6 +73,7 @@ class Tuning:
     clones: str = "none"  # or "linearized", or "bounds"
 
 
+BY_GRADIENTS = ("lbfgs", "joint")  # local steps
 PRESETS = {
     "sqp": Tuning(local_step="sqp", rounds=12, restarts=3, descend_every=4),
     # With no continuous variable to adapt, generations do that work.
@@ -91,6 +93,11 @@ PRESETS = {
     "large": Tuning(
         local_step="lbfgs", epochs=250, starts=2, cycles=1, generations=1, clones="linearized",
         agreement=100, patience=4, iterations=20, first_iterations=2,
+    ),
+    "joint": Tuning(
+        local_step="joint", epochs=250, starts=2, cycles=1, generations=1, clones="linearized",
+        agreement=100, patience=2, infeasible_patience=2, iterations=10, first_iterations=10,
+        audits_first=False,
     ),
     "gradient": Tuning(
         local_step="lbfgs", cycles=0, agreement=10, confirmations=None, patience=0,

@@ -1,5 +1,6 @@
 """How the follower's Newton matrix falls into blocks of equal size."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -47,33 +48,60 @@ class Blocks(NamedTuple):
 def find_blocks(
     model: Model, kinks: Kinks, must_stop: Callable[[], bool] = lambda: False
 ) -> Blocks | None:
-    """Constraints that hold many variables link the blocks loosely, if that pays.
+    """Of the follower's problem. None if the run must stop first."""
+    level, x = model.follower, model.trial_x[:POINTS]
 
-    None if the run must stop first.
-    """
-    from scipy import sparse
-
-    level, x, device = model.follower, model.trial_x[:POINTS], model.device
-    weights = torch.arange(2, 3 + level.constraints, device=device, dtype=x.dtype).log()
-
-    def with_lagrangian(y: Tensor) -> Tensor:
-        if must_stop():
-            raise Spent
+    def values(y: Tensor) -> Tensor:
         xs = x.repeat_interleave(y.shape[1], 0)
         with Smoothing(kinks, torch.ones_like(x[:, 0])) if kinks else nullcontext():
-            values = level.raw(xs, y.flatten(0, 1).clone()).unflatten(0, y.shape[:2])
+            return level.raw(xs, y.flatten(0, 1).clone()).unflatten(0, y.shape[:2])
+
+    return _blocks_of(model, values, model.trial_y[:POINTS], level.equality, must_stop)
+
+
+def find_joint_blocks(model: Model, must_stop: Callable[[], bool]) -> Blocks | None:
+    """Of a problem in x and y together, with both objectives and all constraints."""
+    levels = model.leader, model.follower
+
+    def values(points: Tensor) -> Tensor:
+        x, y = points.flatten(0, 1).split([model.nx, model.ny], 1)
+        leader, follower = (level.raw(x.clone(), y.clone()) for level in levels)
+        both = [leader[:, :1] + math.pi * follower[:, :1], leader[:, 1:], follower[:, 1:]]
+        return torch.cat(both, 1).unflatten(0, points.shape[:2])
+
+    points = torch.cat([model.trial_x, model.trial_y], 1)[:POINTS]
+    return _blocks_of(model, values, points, torch.cat([own.equality for own in levels]), must_stop)
+
+
+def _blocks_of(
+    model: Model,
+    function: Callable[[Tensor], Tensor],  # from [B, P, n] to an objective and its constraints
+    points: Tensor,
+    equalities: Tensor,
+    must_stop: Callable[[], bool],
+) -> Blocks | None:
+    """Constraints that hold many variables link the blocks loosely, if that pays."""
+    from scipy import sparse
+
+    device = model.device
+    weights = torch.arange(2, 3 + len(equalities), device=device, dtype=points.dtype).log()
+
+    def with_lagrangian(z: Tensor) -> Tensor:
+        if must_stop():
+            raise Spent
+        values = function(z)
         return torch.cat([values @ weights[:, None], values[..., 1:]], 2)
 
-    terms = len(level.functions) + len(model.players)
+    terms = len(model.follower.functions) + len(model.players)
     try:
-        about = expand(with_lagrangian, model.trial_y[:POINTS], [0], terms)
+        about = expand(with_lagrangian, points, [0], terms)
     except Spent:
         return None
     hessian, jacobian = (
         sparse.csr_array((own != 0).any(0).cpu().numpy()).astype(float)
         for own in (about.hessians[:, 0], about.jacobian[:, 1:])
     )
-    equality = level.equality.cpu().numpy()
+    equality = equalities.cpu().numpy()
     wide = equality | (jacobian.sum(1) > 2 * hessian.shape[0] ** 0.5)
     options = [_packed(hessian, jacobian, equality, own, device) for own in (wide & False, wide)]
     return options[1] if 4 * options[1].work < options[0].work else options[0]

@@ -3,6 +3,8 @@
 This is the paper's Eq. 9, with P added as in the program. Its Fig. 6 varies the steps k = 1..T.
 """
 
+from __future__ import annotations  # the compiler cannot evaluate a generic one
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple

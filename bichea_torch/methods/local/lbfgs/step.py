@@ -1,13 +1,14 @@
 """L-BFGS as the local step. Its descents are long, so they go on over several steps of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ....core.ranking import best
-from ....core.rows import Rows, indices
+from ....core.rows import Rows, all_false, indices
 from ....core.streams import Streams
+from ....follower.newton.solver import NewtonFollower
 from ....solvers.lbfgs import PAIRS
 from ...memetic.population import admit
 from ...memetic.starts import Descents
@@ -17,7 +18,7 @@ from ...reduced import Candidate, ReducedProblem
 from ..base import LocalStep
 from .clones import clones_at_bounds, linearized_clones
 from .descent import NARROW_SMOOTHING, WIDE_SMOOTHING, Descent, Trajectories
-from .repair import with_responses
+from .relaxation import with_responses, without_constraints
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,42 @@ class LbfgsStep(LocalStep[LbfgsMemory]):
         tally: Tally,
         streams: Streams,
     ) -> tuple[LbfgsMemory, Descents]:
-        tuning, starts = self.tuning, starts.filled(self.places, members[:, 0])
+        starts, is_final = self.relaxed(seed_index, starts.filled(self.places, members[:, 0]))
+        return self.advance(seed_index, memory, starts, tally, is_final)
+
+    def relaxed(self, seed_index: Tensor, starts: Descents) -> tuple[Descents, Tensor]:
+        """Fresh starts move to the optimum without the constraints that are not convex.
+
+        Where only the leader has such, every other start stays. Also returns which are final.
+        """
+        follower, places, is_final = self.reduced.follower, self.places, all_false(starts.active)
+        structure, is_even = (
+            follower.task.structure,
+            torch.arange(places, device=seed_index.device) % 2 == 0,
+        )
+        wanted = starts.fresh & (structure.is_curved | (structure.leader_is_curved & is_even))
+        applies = self.tuning.unconstrained_starts and isinstance(follower, NewtonFollower)
+        if not (applies and len(rows := indices((starts.active & wanted).flatten()))):
+            return starts, is_final
+        flat, seeds = starts.candidate.flatten(), seed_index[rows // places]
+        moved, is_final.view(-1)[rows] = without_constraints(self.reduced, seeds, flat.rows(rows))
+        return replace(starts, candidate=flat.put(rows, moved).unflatten(-1, places)), is_final
+
+    def advance(
+        self,
+        seed_index: Tensor,
+        memory: LbfgsMemory,
+        starts: Descents,
+        tally: Tally,
+        is_final: Tensor,  # [B, K]: starts that need no descent
+    ) -> tuple[LbfgsMemory, Descents]:
+        tuning = self.tuning
         busy, flat = self.is_busy(seed_index, memory)[:, None], memory.trajectories.flatten()
         seeds, calls = (part.repeat_interleave(self.places) for part in (seed_index, memory.calls))
-        if len(rows := indices(starts.active.flatten())):
+        if len(rows := indices((starts.active & is_final).flatten())):
+            final = self.descent.ended_at(seeds[rows], starts.candidate.flatten().rows(rows))
+            flat = flat.put(rows, final)
+        if len(rows := indices((starts.active & ~is_final).flatten())):
             begun = with_responses(self.reduced, seeds[rows], starts.candidate.flatten().rows(rows))
             exploring = tally.phase[rows // self.places] == Phase.EXPLORING
             smoothing = begun.F.new_tensor([NARROW_SMOOTHING, WIDE_SMOOTHING])[exploring.long()]

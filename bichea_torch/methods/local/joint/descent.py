@@ -1,0 +1,129 @@
+"""A joint descent on the follower's value (Outrata, 1990; Ye and Zhu, 1995).
+
+Each round solves the follower at x, for z and its multipliers. It then minimizes
+
+    F(x', y) + penalty·(f(x', y) − L(x', z)) + proximity·|x' − x|²/2
+
+over x' and y, under both levels' constraints. The follower's Lagrangian L has the slope of its
+optimal value, and the last term makes up for the curvature that it lacks. No response is ever
+differentiated, so ties and curved constraints are no obstacle, and ties go to the leader.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ....core.ranking import median
+from ....core.rows import Rows, select
+from ....follower.base import FollowerSolver
+from ....follower.interior.responses import ELEMENTS
+from ....follower.newton.solver import NewtonFollower
+from ....solvers.interior.solver import InteriorPoint
+from ...reduced import Candidate, ReducedProblem
+from .program import Anchor, JointConditions, Round, lagrangian, square
+
+FIRST_PENALTY, GROWTH, RAISES = 4.0, 4.0, 4  # the first is times the ratio of F's change to f's
+FIRST_PROXIMITY, FADING = 30.0, 0.7  # the first is times F's spread
+MOST_ROUNDS, MOST_FAILURES = 100, 4
+
+
+@dataclass(frozen=True)
+class JointIterates(Rows):
+    x: Tensor
+    y: Tensor
+    multipliers: Tensor  # of both levels' constraints; NaN where unknown
+    round: Round  # that has led here
+    rounds: Tensor
+    raises: Tensor  # of the penalty
+    failures: Tensor  # of a solver, since the last round that had none
+    ended: Tensor
+    is_exact: Tensor  # it has ended at a true response, where nothing is left to polish
+
+
+def is_joint(follower: FollowerSolver[Any]) -> bool:
+    """Whether the joint descent applies."""
+    task = follower.task
+    suits = task.structure.joint_blocks is not None and not task.pessimistic
+    return suits and isinstance(follower, NewtonFollower)
+
+
+class JointDescent:
+    def __init__(self, reduced: ReducedProblem) -> None:
+        assert isinstance(reduced.follower, NewtonFollower)
+        self.reduced, self.follower, self.model = reduced, reduced.follower, reduced.model
+        blocks = self.follower.task.structure.joint_blocks
+        assert blocks is not None
+        self.elements = 3 * (blocks.size + blocks.linking.shape[1]) * self.model.width
+
+    def begin(self, seed_index: Tensor, start: Candidate) -> JointIterates:
+        model, x, y = self.model, start.x, start.y
+        spreads, zero = self.follower.spreads.rows(seed_index), torch.zeros_like(seed_index)
+        unknown = x.new_full((len(x), model.width - model.box.size), torch.nan)
+        anchor = Anchor(x, y, start.response.multipliers)
+        first = Round(zero, anchor, spreads.F / spreads.f, FIRST_PROXIMITY * spreads.F)
+        return JointIterates(x, y, unknown, first, zero, zero, zero, zero > 0, zero > 0)
+
+    def step(self, seed_index: Tensor, at: JointIterates) -> JointIterates:
+        """One round. Its z is the tie nearest to the y that the leader has picked."""
+        at = replace(at, round=replace(at.round, seed_index=seed_index))
+        at = at.changed(at.rounds == 0, self._with_first_penalty)
+        found = self.follower.descend(seed_index, at.x, at.y, at.round.anchor.multipliers)
+        anchor = Anchor(at.x, found.y, found.multipliers.nan_to_num(0))
+        at = self._adapted(at, anchor, ~found.finished)
+        return replace(at.changed(~at.ended, self._moved), rounds=at.rounds + 1)
+
+    def _with_first_penalty(self, _: Tensor, at: JointIterates) -> JointIterates:
+        """It must outweigh what F can gain as y leaves the response."""
+        evaluator, others = self.reduced.evaluator, self.model.trial_y[:3].expand(len(at.x), -1, -1)
+        points = at.round.seed_index, at.x[:, None], torch.cat([at.y[:, None], others], 1)
+        F, f = (level(*points)[..., 0] for level in (evaluator.leader, evaluator.follower))
+        ratios = ((F[:, 1:] - F[:, :1]) / (f[:, 1:] - f[:, :1])).abs()
+        ratio = median(ratios, 1).nan_to_num(0, 0).maximum(at.round.penalty / 100)
+        return replace(at, round=replace(at.round, penalty=FIRST_PENALTY * ratio))
+
+    def _adapted(self, at: JointIterates, anchor: Anchor, is_lost: Tensor) -> JointIterates:
+        """With the next round, given the follower's true value at the new x."""
+        reduced, last, x, has_moved = self.reduced, at.round, at.x[:, None], at.rounds > 0
+        seed_index, moved = last.seed_index, square(reduced, at.x - last.anchor.x)
+        follower = reduced.evaluator.follower(seed_index, x, torch.stack([anchor.z, at.y], 1))
+        F = reduced.evaluator.leader(seed_index, x, at.y[:, None])[:, 0, 0]
+        value, at_y = lagrangian(follower, anchor.multipliers[:, None]).unbind(1)
+        least = reduced.resolution(seed_index, F)
+        # The curvature that L has lacked along the step.
+        lacking = 2 * (last.penalty * (last.foretold(reduced, x)[:, 0] - value) - least) / moved
+        lacking = torch.where(is_lost, 4 * last.proximity, lacking).masked_fill(~has_moved, 0)
+        proximity = (FADING * last.proximity).fmax(lacking.minimum(10 * last.proximity))
+        # F seems better than it is by about the penalty that y pays.
+        flattery = last.penalty * (at_y - value).relu() * ~is_lost
+        runs_away = has_moved & (flattery > reduced.spread(seed_index))
+        overshot = runs_away | (lacking > 2 * last.proximity)
+        rests = has_moved & ~overshot & (at.failures == 0)
+        rests &= last.proximity * moved <= least.maximum(flattery / 100)
+        raised = rests & (flattery > least) & (at.raises < RAISES)
+        failures, factor = at.failures + is_lost, torch.where(raised | runs_away, GROWTH, 1)
+        ended = (rests & ~raised) | (at.rounds >= MOST_ROUNDS) | (failures >= MOST_FAILURES)
+        anchor = last.anchor.where(overshot, anchor)
+        return replace(
+            at, x=anchor.x, y=select(overshot, anchor.z, at.y),
+            round=Round(seed_index, anchor, factor * last.penalty, factor * proximity),
+            raises=at.raises + raised, failures=failures, ended=ended,
+            is_exact=rests & (flattery <= least),
+        )  # fmt: skip
+
+    def _moved(self, _: Tensor, at: JointIterates) -> JointIterates:
+        every = torch.arange(len(at.x), device=at.x.device)
+        for rows in every.split(max(1, ELEMENTS // self.elements)):
+            part, nx = at.rows(rows), self.model.nx
+            method = InteriorPoint(JointConditions(self.reduced, part.round))
+            no_gap = torch.zeros_like(part.x[:, 0])
+            found = method.solve(torch.cat([part.x, part.y], 1), part.multipliers, no_gap)
+            points = method.on_bounds(found)
+            part = replace(
+                part, x=points[:, :nx], y=points[:, nx:],
+                multipliers=found.multipliers.masked_fill(~found.finished[:, None], torch.nan),
+                failures=(part.failures + 1) * ~found.finished,
+            )  # fmt: skip
+            at = at.put(rows, part)
+        return at
