@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ..core.ranking import best, order, precedes
-from ..core.rows import indices, take
+from ..core.rows import all_false, indices, take
 from ..core.streams import Streams
 from ..problem.scales import scale_of
 from ..solvers.augmented_lagrangian import AugmentedLagrangian
 from ..solvers.cma import Distribution, outside_penalty
-from ..solvers.scans import best_moves
+from ..solvers.profiles import LEAST_VARIABLES, PLACES, are_apart, profiled_moves
+from ..solvers.scans import Moves, best_moves
 from .base import APART, FollowerSolver, Solution
 
 # A local search for rows [B] at x from y, with the multipliers there if they are known.
@@ -29,6 +30,7 @@ SAME_PLACE, SAME_VALUE = 2, 4
 class BlindSearch:
     def __init__(self, solver: FollowerSolver[Any], descend: Descend) -> None:
         self.solver, self.descend, self.box = solver, descend, solver.box
+        self.has_profiles = solver.uses_autograd and solver.box.size >= LEAST_VARIABLES
 
     def improves(self, seed_index: Tensor, one: Solution, other: Solution) -> Tensor:
         margin = self.solver.tie_margin(seed_index, other.f)
@@ -63,18 +65,29 @@ class BlindSearch:
         seeds, xs = seed_index.repeat_interleave(count), x.repeat_interleave(count, 0)
         streams = streams.split(count)
         found = self.descend(seeds, xs, self._sampled(seeds, xs, streams.at("samples")), None)
-        return self.scanned(seeds, xs, found, points, streams).unflatten(len(x), count)
+        return self.scanned(seeds, xs, found, points, streams, self.has_profiles).unflatten(
+            len(x), count
+        )
 
     def scanned(
-        self, seed_index: Tensor, x: Tensor, solutions: Solution, points: int, streams: Streams
+        self,
+        seed_index: Tensor,
+        x: Tensor,
+        solutions: Solution,
+        points: int,
+        streams: Streams,
+        by_slopes: bool = False,
     ) -> Solution:
-        """Move one variable at a time across its range, keep what helps, and descend again."""
+        """Move one variable at a time across its range, keep what helps, and descend again.
+
+        `by_slopes`, it takes profiles where the function allows that.
+        """
         rows = torch.arange(len(x), device=x.device)
         for round_ in range(SCAN_ROUNDS):
             if not len(rows):
                 break
             current, fresh = solutions.rows(rows), streams.at(round_).rows(rows)
-            moved, gained = self._scan(seed_index[rows], x[rows], current, points, fresh)
+            moved, gained = self._scan(seed_index[rows], x[rows], current, points, fresh, by_slopes)
             if not len(rows := rows[gained]):
                 break
             at, current, y = (seed_index[rows], x[rows]), current[gained], moved[gained]
@@ -91,7 +104,13 @@ class BlindSearch:
         )
 
     def _scan(
-        self, seed_index: Tensor, x: Tensor, at: Solution, points: int, streams: Streams
+        self,
+        seed_index: Tensor,
+        x: Tensor,
+        at: Solution,
+        points: int,
+        streams: Streams,
+        by_slopes: bool,
     ) -> tuple[Tensor, Tensor]:
         """The best single move, or all helpful moves together; and whether there was any."""
         solver, equality = self.solver, self.solver.model.follower.equality
@@ -104,10 +123,26 @@ class BlindSearch:
             return repeated.merit(values, equality).unflatten(0, y.shape[:2])
 
         margin, evaluator = solver.tie_margin(seed_index, at.f), solver.evaluator
-        moves = best_moves(self.box, merit, at.y, margin, points, evaluator, streams)
-        options = torch.stack([moves.above(at.y, 0), moves.above(at.y, 1)], 1)
-        every = torch.arange(len(x), device=x.device)
-        return take(options, best(merit(every, options))), moves.gain[:, 0] > 0
+        every, apart = torch.arange(len(x), device=x.device), all_false(seed_index)
+        if by_slopes:
+            apart = are_apart(self.box, merit, at.y, streams.at("apart"))
+        options, gained = at.y[:, None].repeat(1, 2, 1), all_false(seed_index)
+
+        def note(rows: Tensor, moves: Moves) -> None:
+            options[rows] = torch.stack([moves.above(at.y[rows], share) for share in (0, 1)], 1)
+            gained[rows] = moves.gain[:, 0] > 0
+
+        for rows in indices(apart).split(max(1, evaluator.chunk // (4 * PLACES))):
+            if len(rows):
+                part = at.y[rows], margin[rows], streams.rows(rows)
+                note(rows, profiled_moves(self.box, merit, rows, *part))
+        if len(rest := indices(~apart)):
+            moves = best_moves(
+                self.box, lambda rows, y: merit(rest[rows], y), at.y[rest], margin[rest], points,
+                evaluator, streams.rows(rest),
+            )  # fmt: skip
+            note(rest, moves)
+        return take(options, best(merit(every, options))), gained
 
     def _sampled(self, seed_index: Tensor, x: Tensor, streams: Streams) -> Tensor:
         """Where CMA-ES gathers, which does not depend on the axes: [B, ny]."""

@@ -49,22 +49,27 @@ def multistart(
     equal = ((fresh.f - known.f[:, None]).abs() <= margin[:, None]) & (fresh.violation == 0)
     tied = (equal & (box.distance(fresh.y, known.y[:, None]) > APART)).any(1)
 
-    def scanned(solutions: Solution, rows: Tensor, purpose: str, points: int) -> Solution:
+    def scanned(
+        solutions: Solution, rows: Tensor, purpose: str, points: int, by_slopes: bool = False
+    ) -> Solution:
         if not len(rows):
             return solutions
-        own = solutions.rows(rows), points, streams.at(purpose).rows(rows)
+        own = solutions.rows(rows), points, streams.at(purpose).rows(rows), by_slopes
         return solutions.put(rows, blind.scanned(seed_index[rows], x[rows], *own))
 
     plain, rugged, most = indices(equal.all(1)), indices(~equal.all(1)), SCAN_COORDINATES // size
     known = scanned(known, plain, "scouts", max(SCOUTS, final * CHECKED_COORDINATES // size))
     rivals = fresh[:, :drawn] if final else fresh.take(best(fresh.violation, fresh.f)[:, None])
-    ends = [scanned(rivals[:, k], rugged, f"rival {k}", most) for k in range(rivals.f.shape[1])]
+    ends = [
+        scanned(rivals[:, k], rugged, f"rival {k}", most, blind.has_profiles)
+        for k in range(rivals.f.shape[1])
+    ]
     rivals = ends[0][:, None].join(*(end[:, None] for end in ends[1:]))
     every = rivals.join(fresh)
     found = blind.better(seed_index, every.take(best(every.violation, every.f)), known)
-    if final:  # a rival's scans have covered what it confirms
+    if final and not blind.has_profiles:  # a rival's scans have covered what it confirms
         rugged = rugged[~blind.confirms(seed_index, rivals, found)[rugged]]
-    found = scanned(found, rugged, "best", most)
+    found = scanned(found, rugged, "best", most, blind.has_profiles and not final)
     confirmed = blind.confirms(seed_index, rivals, found)
     # So few starts may miss a solution that more of them confirm.
     rows = indices(~confirmed & final)

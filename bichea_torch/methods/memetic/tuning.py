@@ -92,7 +92,7 @@ PRESETS = {
     # Its first steps are short, to show the curve.
     "large": Tuning(
         local_step="lbfgs", epochs=250, starts=2, cycles=1, generations=1, clones="linearized",
-        agreement=100, patience=4, iterations=20, first_iterations=2,
+        agreement=100, patience=4, iterations=20, first_iterations=2, audits_first=False,
     ),
     "joint": Tuning(
         local_step="joint", epochs=250, starts=2, cycles=1, generations=1, clones="linearized",
