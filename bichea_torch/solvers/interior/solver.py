@@ -51,7 +51,8 @@ class StepLengths(NamedTuple):
 
 
 class InteriorPoint:
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: Conditions, iterations: int = ITERATIONS) -> None:
+        self.iterations = iterations
         self.conditions, box = conditions, conditions.box
         self.box, self.n, self.free = box, box.size, box.width > 0
         self.limited = torch.cat([self.free, self.free, ~conditions.equality])
@@ -68,9 +69,9 @@ class InteriorPoint:
         A start that is `close` probably has the right active set, and so needs no barrier.
         """
         at = ended = self._start(y, multipliers, gap, self.least_gap if close else WARM_GAP)
-        for iteration in range(ITERATIONS):
+        for iteration in range(self.iterations):
             at, lost = self._step(at, gap[at.row], iteration)
-            over = at.finished | lost | (iteration == ITERATIONS - 1)
+            over = at.finished | lost | (iteration == self.iterations - 1)
             if over.any():
                 ended, at = ended.put(at.row[over], at[over]), at[~over]
             if not len(at.row):

@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....core.ranking import median
 from ....core.rows import Rows, select
@@ -26,7 +27,7 @@ from .program import Anchor, JointConditions, Round, lagrangian, square
 
 FIRST_PENALTY, GROWTH, RAISES = 4.0, 4.0, 4  # the first is times the ratio of F's change to f's
 FIRST_PROXIMITY, FADING = 30.0, 0.7  # the first is times F's spread
-MOST_ROUNDS, MOST_FAILURES = 100, 4
+FEW_ROUNDS, MOST_ROUNDS, MOST_FAILURES, ITERATIONS = 10, 100, 4, 50
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class JointIterates(Rows):
     y: Tensor
     multipliers: Tensor  # of both levels' constraints; NaN where unknown
     round: Round  # that has led here
+    merit: Tensor  # the true penalized F at its anchor; infinite if that is not feasible
     rounds: Tensor
     raises: Tensor  # of the penalty
     failures: Tensor  # of a solver, since the last round that had none
@@ -63,7 +65,9 @@ class JointDescent:
         unknown = x.new_full((len(x), model.width - model.box.size), torch.nan)
         anchor = Anchor(x, y, start.response.multipliers)
         first = Round(zero, anchor, spreads.F / spreads.f, FIRST_PROXIMITY * spreads.F)
-        return JointIterates(x, y, unknown, first, zero, zero, zero, zero > 0, zero > 0)
+        return JointIterates(
+            x, y, unknown, first, spreads.F + torch.inf, zero, zero, zero, zero > 0, zero > 0
+        )
 
     def step(self, seed_index: Tensor, at: JointIterates) -> JointIterates:
         """One round. Its z is the tie nearest to the y that the leader has picked."""
@@ -81,34 +85,49 @@ class JointDescent:
         F, f = (level(*points)[..., 0] for level in (evaluator.leader, evaluator.follower))
         ratios = ((F[:, 1:] - F[:, :1]) / (f[:, 1:] - f[:, :1])).abs()
         ratio = median(ratios, 1).nan_to_num(0, 0).maximum(at.round.penalty / 100)
-        return replace(at, round=replace(at.round, penalty=FIRST_PENALTY * ratio))
+        penalty = FIRST_PENALTY * ratio
+        # A cold start's high barrier would push a feasible point far from a concave constraint.
+        leader = evaluator.leader(*points[:2], at.y[:, None])[:, 0]
+        warm = pad(penalty[:, None] * at.round.anchor.multipliers, (leader.shape[1] - 1, 0))
+        multipliers = select(self.reduced.feasibility.total(leader) == 0, warm, at.multipliers)
+        return replace(at, multipliers=multipliers, round=replace(at.round, penalty=penalty))
 
     def _adapted(self, at: JointIterates, anchor: Anchor, is_lost: Tensor) -> JointIterates:
         """With the next round, given the follower's true value at the new x."""
         reduced, last, x, has_moved = self.reduced, at.round, at.x[:, None], at.rounds > 0
         seed_index, moved = last.seed_index, square(reduced, at.x - last.anchor.x)
-        follower = reduced.evaluator.follower(seed_index, x, torch.stack([anchor.z, at.y], 1))
-        F = reduced.evaluator.leader(seed_index, x, at.y[:, None])[:, 0, 0]
+        both = seed_index, x, torch.stack([anchor.z, at.y], 1)
+        leader, follower = reduced.evaluator.leader(*both), reduced.evaluator.follower(*both)
+        F, (z_holds, y_holds) = leader[:, 1, 0], (reduced.feasibility.total(leader) == 0).unbind(1)
         value, at_y = lagrangian(follower, anchor.multipliers[:, None]).unbind(1)
         least = reduced.resolution(seed_index, F)
         # The curvature that L has lacked along the step.
         lacking = 2 * (last.penalty * (last.foretold(reduced, x)[:, 0] - value) - least) / moved
         lacking = torch.where(is_lost, 4 * last.proximity, lacking).masked_fill(~has_moved, 0)
-        proximity = (FADING * last.proximity).fmax(lacking.minimum(10 * last.proximity))
         # F seems better than it is by about the penalty that y pays.
         flattery = last.penalty * (at_y - value).relu() * ~is_lost
         runs_away = has_moved & (flattery > reduced.spread(seed_index))
-        overshot = runs_away | (lacking > 2 * last.proximity)
+        merit = torch.where(y_holds, F + flattery, torch.inf)
+        gain, has_risen = last.proximity * moved, merit > at.merit + least
+        overshot = runs_away | (lacking > 2 * last.proximity) | (has_risen & (gain > least))
+        proximity = last.proximity * torch.where(overshot, GROWTH, FADING)
+        proximity = proximity.fmax(lacking.minimum(10 * last.proximity))
         rests = has_moved & ~overshot & (at.failures == 0)
-        rests &= last.proximity * moved <= least.maximum(flattery / 100)
+        rests &= gain <= least.maximum(flattery / 100)
         raised = rests & (flattery > least) & (at.raises < RAISES)
-        failures, factor = at.failures + is_lost, torch.where(raised | runs_away, GROWTH, 1)
+        failures, factor = (
+            at.failures + is_lost,
+            torch.where(raised | (runs_away & (at.failures == 0)), GROWTH, 1),
+        )
         ended = (rests & ~raised) | (at.rounds >= MOST_ROUNDS) | (failures >= MOST_FAILURES)
-        anchor = last.anchor.where(overshot, anchor)
+        # Rounds converge slowly, so L-BFGS takes over once it has a feasible start.
+        ended |= (at.rounds >= FEW_ROUNDS) & z_holds & ~self.follower.has_ties(seed_index)
+        anchor, merit = last.anchor.where(overshot, anchor), torch.where(overshot, at.merit, merit)
         return replace(
             at, x=anchor.x, y=select(overshot, anchor.z, at.y),
             round=Round(seed_index, anchor, factor * last.penalty, factor * proximity),
-            raises=at.raises + raised, failures=failures, ended=ended,
+            merit=merit.masked_fill(factor > 1, torch.inf), raises=at.raises + raised,
+            failures=failures, ended=ended,
             is_exact=rests & (flattery <= least),
         )  # fmt: skip
 
@@ -116,13 +135,13 @@ class JointDescent:
         every = torch.arange(len(at.x), device=at.x.device)
         for rows in every.split(max(1, ELEMENTS // self.elements)):
             part, nx = at.rows(rows), self.model.nx
-            method = InteriorPoint(JointConditions(self.reduced, part.round))
+            method = InteriorPoint(JointConditions(self.reduced, part.round), ITERATIONS)
             no_gap = torch.zeros_like(part.x[:, 0])
             found = method.solve(torch.cat([part.x, part.y], 1), part.multipliers, no_gap)
             points = method.on_bounds(found)
             part = replace(
                 part, x=points[:, :nx], y=points[:, nx:],
-                multipliers=found.multipliers.masked_fill(~found.finished[:, None], torch.nan),
+                multipliers=select(found.finished, found.multipliers, part.multipliers),
                 failures=(part.failures + 1) * ~found.finished,
             )  # fmt: skip
             at = at.put(rows, part)

@@ -1,4 +1,4 @@
-"""The joint descent as the local step. L-BFGS polishes the ends that are not exact."""
+"""The joint descent as the local step. A call takes one round; L-BFGS polishes inexact ends."""
 
 from dataclasses import dataclass, replace
 
@@ -64,11 +64,17 @@ class JointStep(LocalStep[JointMemory]):
         starts = starts.where(is_new, memory.starts)
         flat = begun.where(is_new, memory.iterates).flatten()
         seeds = seed_index.repeat_interleave(self.places)
-        for _ in range(self.tuning.iterations):
-            if len(rows := indices(~flat.ended & ~self.reduced.evaluator.refused[seeds])):
-                flat = flat.put(rows, self.descent.step(seeds[rows], flat.rows(rows)))
-        iterates = flat.unflatten(len(seed_index), self.places)
-        starts = replace(starts, candidate=self._answered(seeds, flat, starts.flatten()))
+        if len(rows := indices(~flat.ended & ~self.reduced.evaluator.refused[seeds])):
+            moved, best = (
+                self.descent.step(seeds[rows], flat.rows(rows)),
+                starts.candidate.flatten(),
+            )
+            best = best.put(rows, self._answered(seeds[rows], moved, best.rows(rows)))
+            flat, starts = (
+                flat.put(rows, moved),
+                replace(starts, candidate=best.unflatten(-1, self.places)),
+            )
+        iterates = flat.unflatten(-1, self.places)
         is_over = iterates.ended.all(1, keepdim=True)
         polishing, ends = self.polisher.advance(
             seed_index, memory.polishing, replace(starts, active=starts.active & is_over), tally,
@@ -77,28 +83,20 @@ class JointStep(LocalStep[JointMemory]):
         going = replace(starts, active=starts.active & ~is_over)
         return JointMemory(iterates, going, polishing), ends.where(is_over[:, 0], starts)
 
-    def _answered(self, seed_index: Tensor, at: JointIterates, starts: Descents) -> Candidate:
-        """[B, K]: at the true responses nearest to the iterates [B·K], unless they were better."""
-
-        def answered(rows: Tensor, _: Candidate) -> Candidate:
-            own = at.rows(rows)[:, None]
-            start = Start(own.y, None, own.round.anchor.multipliers)
-            return self.reduced.evaluate(seed_index[rows], own.x, start)[:, 0]
-
-        def as_it_is(rows: Tensor, _: Candidate) -> Candidate:
-            """A solver would leave the tie that the leader has picked."""
-            own, follower = at.rows(rows), self.reduced.follower
-            point, no = (seed_index[rows], own.x[:, None], own.y[:, None]), ~own.ended
-            values = follower.evaluator.follower(*point)[:, 0]
-            found = follower.solution(own.y, values, no.long(), own.round.anchor.multipliers, no)
-            leader = follower.evaluator.leader(*point)[:, 0]
-            return self.reduced.candidate(own.x, Response.of(found, leader))
-
-        wanted = starts.active & ~self.reduced.evaluator.refused[seed_index]
-        found = starts.candidate.changed(wanted & ~at.is_exact, answered)
-        found = found.changed(wanted & at.is_exact, as_it_is)
-        is_worse = self.reduced.improves(seed_index, starts.candidate, found)
-        return starts.candidate.where(is_worse, found).unflatten(-1, self.places)
+    def _answered(self, seed_index: Tensor, at: JointIterates, starts: Candidate) -> Candidate:
+        """The true responses nearest to the iterates [B], unless the starts were better."""
+        reduced, follower = self.reduced, self.reduced.follower
+        point = seed_index, at.x[:, None], at.y[:, None]
+        start = Start(at.y[:, None], None, at.round.anchor.multipliers[:, None])
+        solved = reduced.evaluate(seed_index, at.x[:, None], start)[:, 0]
+        # A solver leaves the tie that the leader has picked, so y itself competes.
+        values, known = reduced.evaluator.follower(*point)[:, 0], solved.response
+        own = follower.solution(at.y, values, known.status, known.multipliers, known.flat)
+        picked = reduced.candidate(at.x, Response.of(own, reduced.evaluator.leader(*point)[:, 0]))
+        ties = picked.f <= solved.f + follower.tie_margin(seed_index, solved.f)
+        found = picked.where(ties & picked.beats(solved), solved)
+        is_worse = reduced.improves(seed_index, starts, found)
+        return starts.where(is_worse | reduced.evaluator.refused[seed_index], found)
 
     def offspring(
         self,
