@@ -12,6 +12,7 @@ from benchmarks import (
     costly,
     followers,
     hardware,
+    learning,
     proofs,
     releases,
     scaling,
@@ -26,8 +27,8 @@ TABLES = {
         speed.batching, speed.generation, speed.seeds, speed.logging, speed.workers,
         accuracy.accuracy, accuracy.random, accuracy.sizes, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, proofs.sparse,
-        followers.followers, costly.costly, scaling.scaling, hardware.devices,
-        hardware.threads,
+        followers.followers, costly.costly, scaling.scaling, learning.learning,
+        hardware.devices, hardware.threads,
         releases.releases, releases.operations, releases.published, releases.compiled,
     )
 }  # fmt: skip

@@ -126,6 +126,7 @@ def _wrapped(value):
 def cases():
     import bichea_torch as bt
     from scripts.benchmarks.common import load
+    from scripts.benchmarks.learning import penalties
     from tests.follower.test_interior import coupled
     from tests.support import EXACT, SHORT, first, linear, simple, squares
 
@@ -147,6 +148,8 @@ def cases():
         "integers": (load("integer"), {"method": few}),
         "gradient": (bt.get_problem("SMD1-32+32"), {"method": once}),
         "interior point": (coupled(0, "linked"), {"method": once}),
+        "joint": (bt.get_problem("SMD11-32+32"), {"max_evaluations": 4000}),
+        "rough": (penalties(1000, 32).problem, {"method": once}),
         "kinks": (load("lasso"), {"method": once}),
         "game": (load("oligopoly"), {"method": once}),
         "exact": (linear(), {"method": "exact"}),

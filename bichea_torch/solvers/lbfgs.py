@@ -72,7 +72,7 @@ class CurvaturePairs(Rows):
 
 
 @dataclass(frozen=True)
-class _Iterate(Rows):
+class _Evaluated(Rows):
     z: Tensor
     value: Tensor
     gradient: Tensor
@@ -98,11 +98,11 @@ def lbfgs(
     A row whose step fails shortens it in the next pass, so that no row waits for a line search.
     """
 
-    def evaluated(rows: Tensor, z: Tensor) -> _Iterate:
+    def evaluated(rows: Tensor, z: Tensor) -> _Evaluated:
         with torch.enable_grad():
             leaf = z.clone().requires_grad_()
             value = objective(rows, leaf)
-            return _Iterate(z, value.detach(), derivative(value, leaf).nan_to_num(0, 0, 0))
+            return _Evaluated(z, value.detach(), derivative(value, leaf).nan_to_num(0, 0, 0))
 
     rows = torch.arange(len(start), device=start.device)
     at = found = evaluated(rows, start)

@@ -28,7 +28,7 @@ class Constrained(NamedTuple):
     factoring: Factoring | None = None
 
 
-class Ended(NamedTuple):
+class Minimized(NamedTuple):
     z: Tensor
     lagrangian: AugmentedLagrangian
     finished: Tensor
@@ -43,7 +43,7 @@ def augmented(program: Constrained, rows: Tensor, lagrangian: AugmentedLagrangia
     return merit
 
 
-def minimize(program: Constrained, z: Tensor, lagrangian: AugmentedLagrangian) -> Ended:
+def minimize(program: Constrained, z: Tensor, lagrangian: AugmentedLagrangian) -> Minimized:
     equality, tolerance, region = program.equality, program.tolerance, program.region
     z, rows = z.clone(), torch.arange(len(z), device=z.device)
     finished = torch.zeros_like(rows, dtype=torch.bool)
@@ -57,7 +57,7 @@ def minimize(program: Constrained, z: Tensor, lagrangian: AugmentedLagrangian) -
             NEWTON_ITERATIONS, ROUGH_REDUCTION * ~met, program.factoring,
         )  # fmt: skip
         if not len(equality):
-            return Ended(z, lagrangian, ended)
+            return Minimized(z, lagrangian, ended)
         found = program.values(rows, z[rows])
         gave_up = (met & ~ended) | current.exhausted() | (found[:, 0] >= region.precision.huge)
         error = current.residual(found, equality).abs()
@@ -70,4 +70,4 @@ def minimize(program: Constrained, z: Tensor, lagrangian: AugmentedLagrangian) -
         lagrangian = lagrangian.put(rows, current.updated(found, equality, tolerance).rows(going))
         nudge = NUDGE * region.length(z[stuck]) * region.probes[round_ % len(region.probes)]
         z[stuck] = (z[stuck] + nudge).clamp(region.low, region.high)
-    return Ended(z, lagrangian, finished)
+    return Minimized(z, lagrangian, finished)

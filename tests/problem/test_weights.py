@@ -19,6 +19,7 @@ def test_a_batch_of_parameters_gives_what_the_module_gives_for_each():
     assert outputs.shape == (2, 5, 7, 2) and outputs.dtype == torch.float64
     assert torch.allclose(weights.load(y[1, 3])(inputs).double(), outputs[1, 3], atol=1e-5)
     assert torch.allclose(weights.call(y[1, 3], inputs), outputs[1, 3])
+    assert torch.equal(weights.values(), y[1, 3].float())
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from ..work import OVERHEAD, PRODUCTS_PER_ELEMENT
 from .expansion import expand
 
 MOST_FACTORED = 400  # variables
-ROWS = 4  # of a usual batch. The true number must not count, or seeds would depend on each other
+ROWS = 8  # of a usual batch. The true number must not count, or seeds would depend on each other
 CG_OPERATIONS, PROBES = 20, 4
 STALE_STEPS = 4  # that a costly Hessian serves, as a preconditioner
 ELEMENTS = 2**21  # computed at once
@@ -38,6 +38,6 @@ def find_factoring(model: Model) -> Factoring | None:
     whole = 3 * level.work.of(ROWS * n)
     period = 1 if whole < 4 * product else STALE_STEPS
     cost = whole / period + 2 * product * (period > 1) + ROWS * n**3 / (3 * PRODUCTS_PER_ELEMENT)
-    if cost >= (PROBES + steps) * product / 2:
+    if steps <= PROBES or cost >= (PROBES + steps) * product / 2:
         return None
     return Factoring(period, max(1, int(ELEMENTS / (n * (level.work.elements + model.width)))))
