@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from .problem.definition import Problem as Problem
     from .problem.weights import Weights as Weights
     from .results.result import Result as Result
+    from .results.sweep import Sweep as Sweep
     from .run.solve import solve as solve
+    from .run.sweep import sweep as sweep
     from .run.verify import verify as verify
     from .suites.loading import get_problem as get_problem
 
@@ -30,9 +32,11 @@ _HOMES = {
     "Problem": ".problem.definition",
     "ProblemError": ".core.errors",
     "Result": ".results.result",
+    "Sweep": ".results.sweep",
     "Weights": ".problem.weights",
     "get_problem": ".suites.loading",
     "solve": ".run.solve",
+    "sweep": ".run.sweep",
     "verify": ".run.verify",
     **{spec.settings.__name__: spec.settings.__module__ for spec in _METHODS.values()},
 }

@@ -14,6 +14,7 @@ ROADS = [(n, n + 1) for n in range(NODES) if (n + 1) % SIDE]
 ROADS += [(n, n + SIDE) for n in range(NODES - SIDE)]
 
 tails, heads = torch.eye(NODES, dtype=torch.float64)[torch.tensor(ROADS)].unbind(1)
+incidence = tails - heads
 supply = torch.zeros(NODES, dtype=torch.float64)
 supply[0], supply[-1] = TRIPS, -TRIPS
 free_time = 1 + torch.arange(len(ROADS), dtype=torch.float64) * 7 % 5
@@ -34,7 +35,7 @@ def potential(added, flow):
 
 def balance(added, flow):
     """One of these follows from the others, which does no harm."""
-    return flow @ (tails - heads).to(flow) - supply.to(flow)
+    return flow @ incidence.to(flow) - supply.to(flow)
 
 
 problem = bt.Problem(

@@ -17,6 +17,7 @@ from benchmarks import (
     releases,
     scaling,
     speed,
+    sweeps,
 )
 from benchmarks.common import hardware as machine
 from bichea_torch.cli.running import tune_allocator
@@ -28,7 +29,7 @@ TABLES = {
         accuracy.accuracy, accuracy.random, accuracy.sizes, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, proofs.sparse,
         followers.followers, costly.costly, scaling.scaling, learning.learning,
-        hardware.devices, hardware.threads,
+        sweeps.sweeps, hardware.devices, hardware.threads,
         releases.releases, releases.operations, releases.published, releases.compiled,
     )
 }  # fmt: skip

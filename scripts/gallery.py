@@ -62,6 +62,10 @@ def links(result, example):
     return figure
 
 
+def by_temperature(result, example):
+    return bt.sweep(example["problem"], example["temperatures"]).plot()
+
+
 def weights_by(name):
     def draw(result, example):
         figure, axes = pyplot.subplots(layout="constrained")
@@ -79,6 +83,7 @@ FIGURES = {
     "stackelberg": quantities,
     "network_design": roads,
     "interdiction": links,
+    "peak_price": by_temperature,
     "lasso": landscape,
     "ridge": penalties,
     "reweighting": weights_by("flipped"),

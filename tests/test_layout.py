@@ -66,6 +66,8 @@ def test_the_public_names():
         "Problem",
         "ProblemError",
         "Result",
+        "Sweep",
+        "sweep",
         "Weights",
         "get_problem",
         "solve",

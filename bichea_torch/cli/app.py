@@ -57,7 +57,12 @@ def run(
             help="TP1, SMD1-10+10, a suite (TP, SMD), file.py[:name] or file.mps.",
         ),
     ],
-    seeds: Annotated[int, typer.Option(help="How many seeds run at once.")] = 30,
+    seeds: Annotated[
+        int | None, typer.Option(help="How many run at once: 30, or 3 in a sweep.")
+    ] = None,
+    parameters: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Sweep the table of this name in the file.")
+    ] = None,
     method: Annotated[
         str, typer.Option(help=f"auto, {', '.join(METHODS)}; or several, with commas between.")
     ] = "auto",
@@ -96,7 +101,6 @@ def run(
         raise ProblemError("Each worker gets its own GPU: with --workers, give --device cuda.")
     check_choice("--dtype", dtype, ("float64", "float32"))
     options = {
-        "seeds": seeds,
         "stance": stance,
         "tol": tol,
         "feasibility_tol": feasibility_tol,
@@ -106,11 +110,13 @@ def run(
         "compile": compile,
         "logdir": logdir,
         "progress": progress,
-    }
+    } | ({} if seeds is None else {"seeds": seeds})
     from .running import run_problems
 
     raise typer.Exit(
-        run_problems(specs, methods, options, dtype, out, checkpoint, workers, scheduler)
+        run_problems(
+            specs, methods, options, dtype, out, checkpoint, workers, scheduler, parameters
+        )
     )
 
 

@@ -23,9 +23,11 @@ from ..core.files import check_writable, distinct_names, file_name
 from ..problem.definition import Problem
 from ..results.result import Result
 from ..results.summary import agreeing, number, status_counts
+from ..results.sweep import Sweep
 from ..run.solve import solve
+from ..run.sweep import sweep
 from ..suites.catalog import SUITES
-from ..suites.loading import get_problem
+from ..suites.loading import get_problem, table_in
 from .workers import ALLOCATOR, connect, run_all
 
 # glibc's numbers for the allocator's settings.
@@ -48,11 +50,17 @@ def run_problems(
     checkpoint: Path | None,
     workers: int | None,
     scheduler: str | None,
+    parameters: str | None = None,
 ) -> int:
     """Returns the exit status."""
     tune_allocator()
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     problems = [load(name) for spec in specs for name in SUITES.get(spec.upper(), [spec])]
+    if parameters is not None and len(problems) * len(methods) > 1:
+        raise ProblemError("--parameters takes one problem file and one method.")
+    solver: Any = solve
+    if parameters is not None:
+        solver = partial(sweep, table=table_in(specs[0], parameters))
     runs = list(product(problems, methods))
     stems = [f"{problem.name or ''}{f'_{name}' * (len(methods) > 1)}" for problem, name in runs]
     outs = _paths("--out", out, stems, ".json")
@@ -69,7 +77,7 @@ def run_problems(
     def job(
         run: tuple[Problem, str], path: Path | None, kept: Path | None, client: Any
     ) -> tuple[Result, bool]:
-        result = solve(
+        result = solver(
             run[0],
             method=methods[run[1]],
             dtype=getattr(torch, dtype),
@@ -92,7 +100,7 @@ def _shown(outcomes: Iterator[tuple[Result, bool]]) -> Iterator[tuple[Result, bo
     for result, saved in outcomes:
         print(result, end="\n\n", flush=True)
         yield result, saved
-        if "interrupted" in result.status:
+        if isinstance(result, Result) and "interrupted" in result.status:
             return
 
 
@@ -141,7 +149,9 @@ def _save(result: Result, path: Path) -> bool:
     return True
 
 
-def _solved(result: Result) -> bool:
+def _solved(result: Result | Sweep) -> bool:
+    if isinstance(result, Sweep):
+        return all(map(_solved, result))
     if result.settings.get("refine", True):
         return bool(result.success.any())
     return "unverified" in result.status or bool(result.feasible.any())

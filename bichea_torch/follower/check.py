@@ -162,14 +162,23 @@ def _is_against_stance(
     return elsewhere & holds & ((given.F - margin > chosen.F) | ~given.leader_feasible)
 
 
-def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) -> Certificate:
-    """Try the responses of the seeds nearest in x. Their number is fixed, and so is the cost."""
-    every, box, found = solver.task.seed_index, solver.model.leader.box, own.best
+def _lenders(solver: FollowerSolver[Any], x: Tensor, found: Solution) -> Tensor:
+    """[S, BORROWED]: the seeds nearest in x; in a sweep, those of the same instance."""
+    every, box = solver.task.seed_index, solver.model.leader.box
+    if context := solver.evaluator.context:
+        near = (every[:, None] + every.new_tensor([-1, 1, 2])) % len(every)
+        return torch.where((context[0][near] == context[0][:, None]).all(2), near, every[:, None])
     pool = every[:: -(-len(every) // POOL)]
     distance = torch.stack([box.distance(x, x[seed]) for seed in pool], 1)
     f = torch.where(found.violation == 0, found.f, torch.inf)[pool].expand_as(distance)
     ranking = order((distance / APART).floor(), f)
-    y = found.y[pool[ranking[:, torch.arange(BORROWED, device=x.device) % len(pool)]]]
+    return pool[ranking[:, torch.arange(BORROWED, device=x.device) % len(pool)]]
+
+
+def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) -> Certificate:
+    """Try the responses of other seeds. Their number is fixed, and so is the cost."""
+    every, found = solver.task.seed_index, own.best
+    y = found.y[_lenders(solver, x, found)]
     values = solver.evaluator.follower(every, x[:, None], y)
     place = first(solver.feasibility.total(values) == 0, values[..., 0])
     other = solver.solution(

@@ -57,6 +57,20 @@ class Recipe:
         return list(dict.fromkeys(name for part in self.parts for name in part.names))
 
     @property
+    def uses_outside_solver(self) -> bool:
+        """Whether HiGHS or SCIP does its work, which a batch does not speed up."""
+        return self.preset in ("lp", "swaps") or "exact" in (*self.labels, *self.follower)
+
+    def proving_first(self) -> "Recipe":
+        """With its first try at a proof right after the first population."""
+        proofs = [part for part in self.parts if part.kind == "proof"]
+        if not proofs or self.parts[0].kind != "start":
+            return self
+        rest = list(self.parts[1:])
+        rest.remove(proofs[0])
+        return replace(self, parts=(self.parts[0], proofs[0], *rest))
+
+    @property
     def tuning(self) -> Tuning:
         """The preset, with what the method's settings say."""
         assert self.preset is not None

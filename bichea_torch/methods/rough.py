@@ -99,6 +99,8 @@ class RoughSteps(Stage[RoughState]):
         every, streams = self.task.seed_index, self.task.streams.at("rough")
         x = plain_starts(self.task, self.faces.repair, streams)
         y = self.training.first(streams)[:, None].expand(-1, x.shape[1], -1)
+        if self.task.y0 is not None:
+            y = torch.cat([self.task.y0.expand(len(every), -1, -1), y[:, -1:]], 1)
         if starts is not None:
             x, y = (new[:, [0] * x.shape[1]] for new in (starts.x, starts.y))
         worst = torch.full_like(x[..., 0], self.model.precision.huge)

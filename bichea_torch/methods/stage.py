@@ -178,6 +178,9 @@ class Stage(ABC, Generic[State]):
         """For `Result.sectors`."""
         return {}
 
+    def release(self) -> None:
+        """Let go of what only its steps have needed."""
+
     def logged_numbers(self) -> int:
         """An estimate of the numbers in one seed's history."""
         return 1000

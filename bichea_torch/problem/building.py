@@ -16,6 +16,7 @@ from .duals import reading_duals
 from .functions import user_functions
 from .level import LevelModel
 from .model import Model
+from .parameters import read_parameters
 from .players import Followers
 from .solver import UserSolver
 from .units import Units
@@ -34,14 +35,15 @@ def build_model(
     points = trial_size(x_box.size, y_box.size, small_budget)
     x, y = trial_points(x_box, y_box, points)
     solver, cost = None, trial_cost(points)
+    p = None if problem.parameters is None else x.new_tensor(read_parameters(problem.parameters))
     if isinstance(given, Level):
-        follower = LevelModel(given, user_functions(given, "follower", vectorized), y_box, x, y)
-        solver = given.solver and UserSolver(given.solver, y_box, vectorized)
+        follower = LevelModel(given, user_functions(given, "follower", vectorized, p), y_box, x, y)
+        solver = given.solver and UserSolver(given.solver, y_box, vectorized, p)
     else:
         follower = Followers(
-            levels, [Box(b, device, dtype) for b in bounds[1:]], y_box, x, y, vectorized
+            levels, [Box(b, device, dtype) for b in bounds[1:]], y_box, x, y, vectorized, p
         )
-    functions = user_functions(problem.leader, "leader", vectorized)
+    functions = user_functions(problem.leader, "leader", vectorized, p)
     for own in functions if problem.leader.duals else ():
         own.function = reading_duals(
             own.function, y_box.size, follower.kinds, follower.dual_factors

@@ -2,7 +2,7 @@
 
 import time
 import traceback
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -161,14 +161,19 @@ def _explain(function: UserFunction, x: Tensor, y: Tensor, error: Exception) -> 
         raise ProblemError(f"{failure} It works on a single point. {BATCH_CURE}") from error
     if isinstance(error, TypeError) and "positional argument" in str(error):
         raise ProblemError(
-            f"{failure} Every function takes two arguments, (x, y); with duals=True, three."
+            f"{failure} Every function takes two arguments, (x, y); with duals=True, three. "
+            "With sample= a batch follows, and with parameters= the last one is p."
         ) from error
 
 
-def _works(function: UserFunction, x: object, y: object) -> bool:
+def _works(function: UserFunction, x: Any, y: Any) -> bool:
+    context: list[Any] = []
+    if function.parameters is not None:
+        p = function.parameters.expand(*x.shape[:-1], -1)
+        context = [p.to(x) if isinstance(x, Tensor) else p.cpu().numpy()]
     try:
         with torch.no_grad():
-            function.function(x, y)
+            function.function(x, y, *context)
     except Exception:
         return False
     return True

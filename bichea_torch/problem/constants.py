@@ -1,5 +1,6 @@
 """A function's CPU data on the run's device: moved once, and not in every call."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,11 +30,13 @@ class Constants(TorchFunctionMode):
         # What is written to, or asked for on the CPU, must stay there.
         stays = (writes and args[0].is_cpu) or (name == "to" and not args[0].is_cpu)
         if {own.type for own in places} == {"cpu", self.device.type} and not stays:
-            args, kwargs = tree_map(self._moved, (args, kwargs))
+            # Other operations take a scalar from the CPU as it is.
+            moved = partial(self._moved, scalars=name in ("to", "type_as"))
+            args, kwargs = tree_map(moved, (args, kwargs))
         return function(*args, **kwargs)
 
-    def _moved(self, value: Any) -> Any:
-        if not isinstance(value, Tensor) or not value.is_cpu or not value.ndim:
+    def _moved(self, value: Any, scalars: bool) -> Any:
+        if not isinstance(value, Tensor) or not value.is_cpu or not (value.ndim or scalars):
             return value
         self.has_moved = True
         base = value if value._base is None else value._base

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..core.errors import ProblemError, check_flag, check_number
 from .bounds import read_bounds, read_start
+from .parameters import read_parameters
 
 Function = Callable[..., Any]
 Constraints = Function | Sequence[Function] | None
@@ -114,6 +115,8 @@ class Problem:
         name: A label for logs and reports.
         vectorized: False if the functions take one point, as two 1-D NumPy arrays.
         known_optimum: Used for error curves and reports only.
+        parameters: The default values of the numbers that change between instances. Every
+            function, and a `solver`, then takes `p[..., np]` as its last argument.
 
     Example:
         >>> problem = bt.Problem(
@@ -130,6 +133,7 @@ class Problem:
     name: str | None = None
     vectorized: bool = True
     known_optimum: Optimum | None = None
+    parameters: Any = None
 
     def __post_init__(self) -> None:
         expected = {
@@ -150,6 +154,8 @@ class Problem:
         if isinstance(self.follower, tuple) and any(own.solver for own in followers):
             raise ProblemError("solver= is for a single follower, and not for one of several.")
         check_flag("vectorized", self.vectorized)
+        if self.parameters is not None:
+            read_parameters(self.parameters)
         if self.leader.solver is not None:
             raise ProblemError(
                 "solver= belongs to the follower's Level; the leader cannot have one."

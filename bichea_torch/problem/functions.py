@@ -33,11 +33,13 @@ class UserFunction:
     label: str  # as "The leader's objective"
     kind: str  # "objective", "ge", "le" or "eq"
     vectorized: bool
+    parameters: Tensor | None = None  # [np]: for the points that bring no context
     width: int = 0
     mutates: bool = False
     constants: Constants | None = None  # if it closes over data on the CPU, and runs elsewhere
 
     def __call__(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
+        context = context or default_context(self.parameters, len(x))
         if not self.vectorized:
             return [self._point_by_point(x, y, *context)]
         if self.mutates:
@@ -96,15 +98,27 @@ class UserFunction:
         return torch.from_numpy(values).to(x.device)
 
 
-def user_functions(level: Level, role: str, vectorized: bool) -> list[UserFunction]:
+def default_context(parameters: Tensor | None, points: int) -> tuple[Tensor, ...]:
+    return () if parameters is None else (parameters.repeat(points, 1),)
+
+
+def user_functions(
+    level: Level, role: str, vectorized: bool, parameters: Tensor | None = None
+) -> list[UserFunction]:
     """A level's objective, then its `ge`, `le` and `eq` functions."""
-    found = [UserFunction(level.objective, f"The {role}'s objective", "objective", vectorized)]
+    found = [
+        UserFunction(
+            level.objective, f"The {role}'s objective", "objective", vectorized, parameters
+        )
+    ]
     for kind in KINDS:
         functions = as_functions(getattr(level, kind))
         for index, function in enumerate(functions):
             name = f"{kind}[{index}]" if len(functions) > 1 else kind
             found.append(
-                UserFunction(function, f"The {role}'s {name} constraint", kind, vectorized)
+                UserFunction(
+                    function, f"The {role}'s {name} constraint", kind, vectorized, parameters
+                )
             )
     return found
 

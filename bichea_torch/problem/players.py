@@ -33,9 +33,12 @@ class Followers(LevelModel):
         x: Tensor,
         y: Tensor,
         vectorized: bool,
+        parameters: Tensor | None,
     ) -> None:
         self.members = members = [
-            LevelModel(level, user_functions(level, f"follower[{at}]", vectorized), own, x, y)
+            LevelModel(
+                level, user_functions(level, f"follower[{at}]", vectorized, parameters), own, x, y
+            )
             for at, (level, own) in enumerate(zip(levels, boxes, strict=True))
         ]
         self.parts = [slice(*ends) for ends in pairwise([0, *accumulate(b.size for b in boxes)])]

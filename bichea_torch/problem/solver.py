@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.errors import ProblemError
 from .box import Box
+from .functions import default_context
 
 # Solvers meet bounds and integers to a tolerance of their own; this much is put right.
 LEEWAY = 1e-6
@@ -18,12 +19,16 @@ LABEL = "The follower's solver"
 class UserSolver:
     """Maps x [P, nx] to y [P, ny] inside the box, with a row of NaN where there is no response."""
 
-    def __init__(self, function: Callable[..., Any], box: Box, vectorized: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], box: Box, vectorized: bool, parameters: Tensor | None
+    ) -> None:
+        self.parameters = parameters
         self.function, self.box, self.vectorized = function, box, vectorized
         self.x_units: Tensor | float = 1.0
         self.y_units = torch.ones_like(box.low)
 
     def __call__(self, x: Tensor, *context: Tensor) -> Tensor:
+        context = context or default_context(self.parameters, len(x))
         with torch.enable_grad():  # as in the user's own program
             return self._solve(x * self.x_units, *context)
 

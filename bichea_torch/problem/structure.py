@@ -55,6 +55,10 @@ class Structure:
         return self.leader_obstacle or self.follower_obstacle
 
     @property
+    def is_quadratic(self) -> bool:
+        return bool(self.reading.degrees) and highest(self.reading.degrees.values()).total <= 2
+
+    @property
     def follower_by_gradient(self) -> bool:
         return (self.large_follower or self.blocks is not None) and not self.follower_obstacle
 

@@ -25,6 +25,7 @@ class Task:
     budgeted: bool = False  # the user has set a timeout or a cap on evaluations
     compile: bool = False
     caps: Caps = Caps()  # noqa: RUF009  # the user's; the evaluator's keep a part back for the check
+    y0: Tensor | None = None  # [K, ny]: earlier responses to `x0`
 
     @property
     def model(self) -> Model:

@@ -13,7 +13,7 @@ HARDER = "verify(problem, x, y, effort=10) searches harder for a better response
 
 def next_step(result: ResultData, agreeing: int) -> str | None:
     """None where nothing would help. `agreeing` seeds have reached the best F by themselves."""
-    best, is_default = result.best, bool(result.reason)
+    best, is_default = result.best, result.reason.startswith("Chose")
     if advice := CAUSES[best.cause].advice:
         return advice
     if best.cause == "iterations":

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.ranking import order
 from .record import Record
 
 PER_SEED = (
@@ -84,16 +85,14 @@ class ResultData:
     @property
     def best(self) -> Record:
         """The best seed's row: successful ones first, then feasible ones, then by F."""
-        sign = -1 if self.problem.maximize_F else 1
-        excess = torch.where(self.feasible, 0, self.violation)
-        keys = zip(
-            (~self.success).tolist(),
-            (~self.feasible).tolist(),
-            excess.nan_to_num(torch.inf).tolist(),
-            (sign * self.F).nan_to_num(torch.inf).tolist(),
-            range(len(self.status)),
-            strict=True,
-        )
-        row = min(keys)[-1]
+        row = int(ranking(self)[0, 0])
         values = {name: getattr(self, name)[row] for name in (*PER_SEED, "success")}
         return Record(values | {"duals": Record({k: own[row] for k, own in self.duals.items()})})
+
+
+def ranking(result: ResultData, instances: int = 1) -> Tensor:
+    """[instances, seeds]: successful seeds first, then feasible ones, then by F."""
+    sign = -1 if result.problem.maximize_F else 1
+    excess = torch.where(result.feasible, 0, result.violation)
+    keys = ~result.success, ~result.feasible, excess, sign * result.F
+    return order(*(key.double().nan_to_num(torch.inf).view(instances, -1) for key in keys))

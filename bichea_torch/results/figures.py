@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -54,6 +55,26 @@ def convergence(result: ResultData, figure: Figure | None = None) -> Figure:
     name = one_line(result.problem.name or "Problem")
     title = f"{name}, {result.method}: median and quartiles of {len(result.seeds)} seeds"
     figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def against_parameter(figure: Figure, name: str, values: Tensor, answers: Any) -> Figure:
+    """From a sweep's table of answers. An instance that has not converged is a cross."""
+    figure.set_size_inches(SIZE[0] * 0.7, SIZE[1])
+    figure.set_layout_engine("constrained")
+    solved, grid = answers.success.to_numpy(), figure.subplots(3, sharex=True)
+    for axes, kind in zip(grid, "Fxy", strict=True):
+        shown = answers.filter(regex=rf"^{kind}\d*$").iloc[:, : len(COLOURS)]
+        for (label, column), colour in zip(shown.items(), COLOURS, strict=False):
+            axes.plot(values[solved.tolist()], column[solved], ".", color=colour, label=label)
+            axes.plot(values[(~solved).tolist()], column[~solved], "x", color=colour)
+        axes.set_ylabel(kind)
+        axes.grid(alpha=0.2)
+        if shown.shape[1] > 1:
+            axes.legend(
+                ncols=len(COLOURS), frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1)
+            )
+    grid[-1].set_xlabel(one_line(name), parse_math=False)
     return figure
 
 

@@ -49,6 +49,27 @@ def as_block(history: Record) -> Block:
     return Block(history.step, history.stage, {name: history[name] for name in CURVES})
 
 
+def thinned(history: Record) -> Record:
+    """The usual curves, at the last step of each stage."""
+    stages = history.stage
+    kept = [at for at, label in enumerate(stages) if stages[at + 1 : at + 2] != [label]]
+    lists = {name: [history[name][at] for at in kept] for name in ("step", "stage")}
+    return Record(lists | {name: history[name][:, kept] for name in CURVES})
+
+
+def rows_of(result: Result, rows: slice) -> Result:
+    """The result of some of its seeds."""
+
+    def of(record: Record) -> Record:
+        return Record({k: v[rows] if isinstance(v, Tensor) else v for k, v in record.items()})
+
+    values: dict[str, Any] = {name: getattr(result, name)[rows] for name in PER_SEED}
+    sectors = {name: of(sector) for name, sector in result.sectors.items()}
+    return replace(
+        result, **values, duals=of(result.duals), history=of(result.history), sectors=sectors
+    )
+
+
 def merge(results: Sequence[Result]) -> Result:
     """One result from those of batches of seeds, in their order."""
     if len(results) == 1:

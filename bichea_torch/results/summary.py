@@ -77,18 +77,14 @@ def vector(values: Tensor) -> str:
 
 def agreeing(result: ResultData) -> int:
     """The successful seeds that have found the best F by themselves."""
-    return int((result.success & ~result.borrowed & _same_value(result, result.best.F)).sum())
+    return int((result.success & ~result.borrowed & same_value(result, result.best.F)).sum())
 
 
-def _same_value(result: ResultData, F: Tensor) -> Tensor:
+def same_value(result: ResultData, F: Tensor) -> Tensor:
     """As for the follower gap, neither an offset nor tiny units widen the tolerance."""
-    size = abs(float(F))
-    scale = min(
-        max(result.problem.get("unit_F", 1.0), size), result.problem.get("spread_F") or math.inf
-    )
-    tolerance = (
-        max(result.settings["tol"], 1e-6) * scale + 16 * torch.finfo(result.F.dtype).eps * size
-    )
+    size, spread = F.abs(), result.problem.get("spread_F") or math.inf
+    scale = size.clamp_min(result.problem.get("unit_F", 1.0)).clamp_max(spread)
+    tolerance = max(result.settings["tol"], 1e-6) * scale + 16 * torch.finfo(F.dtype).eps * size
     return (result.F - F).abs() <= tolerance
 
 
@@ -100,7 +96,7 @@ def distinct_optima(result: ResultData) -> list[list[int]]:
     while left.any():
         row = int(indices(left)[cost[left].argmin()])
         nearby = ((result.x - result.x[row]).abs() <= 0.02 * size).all(1)
-        group = left & nearby & _same_value(result, result.F[row])
+        group = left & nearby & same_value(result, result.F[row])
         group[row] = True  # even if it is NaN
         groups.append(sorted(group.nonzero()[:, 0].tolist(), key=lambda own: own != row))
         left = left & ~group

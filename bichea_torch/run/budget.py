@@ -68,6 +68,10 @@ class Clock:
 
         return must_stop, end
 
+    def ended(self) -> "Clock":
+        """A clock with no time left, which has been stopped for the same cause."""
+        return Clock(1e-9, lambda: self.interrupted, time.monotonic() - 1)
+
     def share(self, parts: int) -> "Clock":
         """A clock for the next of `parts` batches that remain."""
         left = self.timeout and max(1e-6, (self.timeout - self.elapsed) / parts)

@@ -62,15 +62,18 @@ class Checkpoint:
     `plan` is the one to run: a stored recipe wins over today's choice.
     """
 
-    def __init__(self, path: Path | None, plan: Plan, seeds: list[int]) -> None:
-        self.path, self.plan, self.contents = path, plan, Contents()
+    def __init__(
+        self, path: Path | None, plan: Plan, seeds: list[int], table: str | None = None
+    ) -> None:
+        """For a sweep, `table` tells its parameters from any others."""
+        self.path, self.plan, self.contents, self.table = path, plan, Contents(), table
         self.is_new = path is None or not path.exists()
-        self.next_save, self._warned = 0.0, False
+        self.next_save, self._warned, self._is_quick = 0.0, False, True
         if path is None:
             return
         if path.exists():
             self._resume(path, seeds)
-        self.contents.identity = _identity(self.plan, seeds)
+        self.contents.identity = _identity(self.plan, seeds) | {"table": table}
 
     @property
     def owner(self) -> str | None:
@@ -90,13 +93,14 @@ class Checkpoint:
         shaped = self.plan.structure.reading.was_cut  # by a budget, from its very start
         return CheckpointHandle(self, batch) if free and not shaped else None
 
-    def keep_result(self, batch: int, finished: Result) -> None:
+    def keep_result(self, batch: int, finished: Result, at_once: bool = True) -> None:
         if self.path is None:
             return
         self.contents.finished[batch] = result.dumps(finished)
         if self.contents.running == batch:
             self.contents.running = self.contents.snapshot = None
-        self.save()
+        if at_once or self._is_quick or time.monotonic() >= self.next_save:
+            self.save()
 
     def save(self) -> None:
         if self.path is None:
@@ -111,6 +115,7 @@ class Checkpoint:
                 )
             self._warned = True
         now = time.monotonic()
+        self._is_quick = now - began < SAVING_SHARE * PERIOD
         self.next_save = now + max(PERIOD, (now - began) / SAVING_SHARE)
 
     def _resume(self, path: Path, seeds: list[int]) -> None:
@@ -121,6 +126,8 @@ class Checkpoint:
             stored = self.contents.identity
             spent = _spent(self.contents)
             difference = _other_problem(stored["problem"], self.plan)
+            if stored.get("table") != self.table:
+                difference = "another table of parameters, or none"
             begun = self.contents.snapshot or self.contents.finished
             if self.plan.request.method == "auto" and not begun:  # no method has a claim yet
                 stored["settings"] |= {"method": self.plan.name, **self.plan.method._identity()}

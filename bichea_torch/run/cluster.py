@@ -8,23 +8,21 @@ import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any
 
 from ..core.errors import ProblemError
 from ..results import result as stored
 from ..results.data import CURVES
-from ..results.history import Block, merge
+from ..results.history import Block
 from ..results.record import Record
 from ..results.result import Result
 from ..storage import encoding
 from .budget import Clock
 from .checkpoint import Checkpoint
-from .loop import BatchRun
+from .loop import Observer
 from .observers import BatchObserver, Observers
-from .plan import make_plan
-from .request import Request
 
 try:
     import cloudpickle
@@ -33,6 +31,10 @@ except ImportError:
     raise ProblemError(
         "Workers and clusters need Dask: pip install 'bichea-torch[cluster]'"
     ) from None
+
+# Runs a batch's seeds or instances, beside so many others on its machine. Returns the result, and
+# whether it is final.
+Job = Callable[[list[int], Clock, Observer, int], tuple[Result, bool]]
 
 POLL = 0.05  # seconds between the caller's looks at its tasks
 REPORT = 0.5  # seconds between a worker's reports of progress, and its looks for a stop
@@ -57,14 +59,15 @@ class Cluster:
             raise ProblemError(f"client must be a distributed.Client; got {client!r:.80}.")
         return Cluster(client, max(1, len(client.nthreads())))
 
-    def run(
-        self, request: Request, store: Checkpoint, clock: Clock, observers: Observers
-    ) -> list[Result]:
+    def run(self, job: Job, store: Checkpoint, clock: Clock, observers: Observers) -> list[Result]:
         client, batches = self.client, store.contents.batches
         results = {at: done for at in range(len(batches)) if (done := store.result_of(at))}
         name = f"bichea-{uuid.uuid4().hex}"
         reports, stop = distributed.Queue(name, client), distributed.Event(name, client)
-        payload, wants_views = _pickled(request, client), observers.callback is not None
+        payload, wants_views = (
+            _pickled((job, clock.timeout), client),
+            observers.callback is not None,
+        )
         hosts = Counter(address.rpartition(":")[0] for address in client.nthreads())
         sharers = max(hosts.values(), default=1)  # of one machine's memory
         tasks = {
@@ -137,8 +140,8 @@ def _deliver(
     begun.add(batch)
 
 
-def _pickled(request: Request, client: Any) -> bytes:
-    """The request, with the code of the user's own modules wherever a worker lacks them."""
+def _pickled(work: object, client: Any) -> bytes:
+    """A job, with the code of the user's own modules wherever a worker lacks them."""
     installed = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
     own = {
         name: module
@@ -158,7 +161,7 @@ def _pickled(request: Request, client: Any) -> bytes:
         for module in shipped:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return bytes(cloudpickle.dumps(request))
+            return bytes(cloudpickle.dumps(work))
         except Exception as error:
             raise ProblemError(f"The problem cannot be sent to the workers: {error}.") from error
         finally:
@@ -200,17 +203,10 @@ class _Reporter:
 
 
 def _run_batch(
-    payload: bytes, batch: int, seeds: list[int], name: str, wants_views: bool, sharers: int
+    payload: bytes, batch: int, rows: list[int], name: str, wants_views: bool, sharers: int
 ) -> tuple[str, bool]:
-    request: Request = cloudpickle.loads(payload)
+    job, timeout = cloudpickle.loads(payload)
     reporter = _Reporter(batch, name, wants_views)
-    clock = Clock(request.timeout, reporter.must_stop)
-    plan = make_plan(request, clock.search_must_stop)
-    parts = plan.batches(seeds, sharers=sharers)
-    runs = [
-        BatchRun(plan, part, clock.share(len(parts) - at), reporter, None).run()
-        for at, part in enumerate(parts)
-    ]
+    result, is_final = job(rows, Clock(timeout, reporter.must_stop), reporter, sharers)
     reporter.reports.close()
-    merged = replace(merge([result for result, _ in runs]), time=clock.elapsed)
-    return stored.dumps(merged), all(final for _, final in runs)
+    return stored.dumps(result), is_final

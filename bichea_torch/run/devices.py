@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import torch
 
@@ -10,6 +10,10 @@ from ..core.errors import ProblemError
 from ..problem.building import build_model
 from ..problem.definition import Problem
 from ..problem.model import Model
+
+# Rows times the elements of a point. Below it, the time goes to starting operations, which a GPU
+# does no faster. This is an estimate from counts of operations, and not a measurement.
+WORTH_A_GPU = 50_000
 
 
 @contextmanager
@@ -26,40 +30,54 @@ def plain_torch() -> Iterator[None]:
 
 
 def place(
-    problem: Problem, device: str | torch.device, dtype: torch.dtype, small_budget: bool = False
-) -> Model:
-    """The checked problem on the device; "auto" prefers CUDA where the functions work there."""
+    problem: Problem,
+    device: str | torch.device,
+    dtype: torch.dtype,
+    small_budget: bool = False,
+    rows: int = 1,
+) -> tuple[Model, str]:
+    """The checked problem on a device; and if "auto" had a choice for so many rows, its reason."""
     if device != "auto":
-        return _warn_of_tf32(build_model(problem, _named(device), dtype, small_budget))
+        return _warn_of_tf32(build_model(problem, _named(device), dtype, small_budget)), ""
     cpu = torch.device("cpu")
     if not torch.cuda.is_available() or not problem.vectorized:
-        return build_model(problem, cpu, dtype, small_budget)
+        return build_model(problem, cpu, dtype, small_budget), ""
+    model = None
+    with suppress(ProblemError, RuntimeError):  # the functions may hold their data on the GPU
+        model = build_model(problem, cpu, dtype, small_budget)
+    if model and rows * (model.width + model.elements) < WORTH_A_GPU:
+        return model, "It runs on the CPU: the batch is too small to gain from the GPU."
     if fault := _fault_of(torch.device("cuda")):
-        warnings.warn(f"{fault} The CPU is used.", stacklevel=6)
-        return build_model(problem, cpu, dtype, small_budget)
-    try:
-        return _warn_of_tf32(build_model(problem, torch.device("cuda"), dtype, small_budget))
-    except Exception as error:  # a mistake that is not the device's comes again below
-        reason = (str(error.__cause__ or error) or type(error).__name__).splitlines()[0]
-    model = build_model(problem, cpu, dtype, small_budget)
-    warnings.warn(
-        f"The problem's functions fail on CUDA ({reason}), so the CPU is used. To use the GPU, "
-        "write them in torch, with no NumPy; or pass device='cpu'.",
-        stacklevel=6,
-    )
-    return model
+        warning = f"{fault} The CPU is used."
+    else:
+        try:
+            why = "the batch is wide or its functions are heavy" if model else "its data are there"
+            model = _warn_of_tf32(build_model(problem, torch.device("cuda"), dtype, small_budget))
+            return model, f"It runs on CUDA: {why}."
+        except Exception as error:  # a mistake that is not the device's comes again below
+            reason = (str(error.__cause__ or error) or type(error).__name__).splitlines()[0]
+        warning = (
+            f"The problem's functions fail on CUDA ({reason}), so the CPU is used. To use the GPU, "
+            "write them in torch, with no NumPy; or pass device='cpu'."
+        )
+    model = model or build_model(problem, cpu, dtype, small_budget)
+    warnings.warn(warning, stacklevel=7)
+    return model, "It runs on the CPU: CUDA has failed."
 
 
 def _warn_of_tf32(model: Model) -> Model:
-    if (
-        model.device.type == "cuda"
-        and model.precision.eps > 1e-10
-        and torch.backends.cuda.matmul.allow_tf32
-    ):
+    if model.device.type == "cuda" and model.precision.eps > 1e-10 and _allows_tf32():
         warnings.warn(
             "TF32 rounds matrix products at 1e-3, which spoils derivatives.", stacklevel=7
         )
     return model
+
+
+def _allows_tf32() -> bool:
+    """Once a program has set the newer switch, reading the older one raises."""
+    matmul = torch.backends.cuda.matmul
+    newer = getattr(matmul, "fp32_precision", None)
+    return matmul.allow_tf32 if newer is None else newer == "tf32"
 
 
 def _named(name: str | torch.device) -> torch.device:

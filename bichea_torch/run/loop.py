@@ -89,6 +89,7 @@ class BatchRun:
                     break
                 with self.model.mode(self.stages[at].uses_autograd):
                     self._run_stage(at, step if at == first else 0)
+                self.stages[at].release()
                 self.recorder.flush()
         except Overdue:
             self.cut_short = True

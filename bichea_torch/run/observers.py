@@ -5,11 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import torch
 
 from ..results.history import Block, as_block
 from ..results.record import Record
 from ..results.result import Result
+from ..results.sweep import Sweep
 from .budget import Clock
 from .checkpoint import Checkpoint
 from .plan import Plan
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from .tensorboard import TensorBoardWriter
 
 Callback = Callable[[Record], Any]
+MOST_LIVE_BATCHES = 20  # of a sweep, which get curves of their own
 
 
 class Observers:
@@ -31,7 +35,9 @@ class Observers:
         logdir: Path | None,
         callback: Callback | None,
         progress: bool | None,
+        sweep_seeds: int = 0,  # of each instance, if the batches are those of a sweep
     ) -> None:
+        self.sweep_seeds, self.task = sweep_seeds, cast(Any, None)
         self.plan, self.clock, self.callback = plan, clock, callback
         self.batches = checkpoint.contents.batches
         self.name = plan.request.problem.name or "Problem"
@@ -56,13 +62,20 @@ class Observers:
         name, writer = self.name, self.writer
         if len(self.batches) > 1:
             name = f"{name} {batch + 1}/{len(self.batches)}"
-            writer = writer and self._writer(writer.folder / f"batch{batch + 1}")
-        return BatchObserver(self, name, writer)
+            is_shown = writer and (batch < MOST_LIVE_BATCHES or not self.sweep_seeds)
+            writer = (
+                self._writer(writer.folder / f"batch{batch + 1}") if writer and is_shown else None
+            )
+        return BatchObserver(self, batch, name, writer)
 
     def finish(self, result: Result) -> None:
         if self.writer:
             self.writer.add(as_block(result.history))
             self.writer.close(result)
+
+    def finish_sweep(self, sweep: Sweep) -> None:
+        if self.writer:
+            self.writer.close_sweep(sweep)
 
     def __enter__(self) -> Self:
         if self.bar:
@@ -82,6 +95,7 @@ class Observers:
 @dataclass
 class BatchObserver:
     observers: Observers
+    batch: int
     name: str
     writer: "TensorBoardWriter | None"
     task: Any = None
@@ -89,13 +103,21 @@ class BatchObserver:
     def on_step(self, label: str, done: int, total: int, view: Callable[[], Record]) -> None:
         observers = self.observers
         if observers.bar:
-            if self.task is None:
-                self.task = observers.bar.add_task("")
+            owner: Any = observers if observers.sweep_seeds else self  # a sweep has one bar
+            owner.task = observers.bar.add_task("") if owner.task is None else owner.task
+            if observers.sweep_seeds:
+                done, total = self.batch, len(observers.batches)
             observers.bar.update(
-                self.task, description=f"{self.name}: {label}", completed=done, total=total
+                owner.task, description=f"{self.name}: {label}", completed=done, total=total
             )
-        if observers.callback is not None and observers.callback(view()):
+        if observers.callback is not None and observers.callback(self._with_instances(view())):
             observers.clock.interrupt()
+
+    def _with_instances(self, view: Record) -> Record:
+        if not (seeds := self.observers.sweep_seeds):
+            return view
+        rows = torch.tensor(self.observers.batches[self.batch])
+        return Record({**view, "instances": rows.repeat_interleave(seeds)})
 
     def on_block(self, block: Block) -> None:
         if self.writer:

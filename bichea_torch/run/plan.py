@@ -21,6 +21,7 @@ from ..methods.settings import Settings, describe
 from ..problem.caps import Caps
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
+from ..problem.parameters import read_parameters
 from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
@@ -61,8 +62,14 @@ class Plan:
     def task(self, seeds: list[int], must_stop: Callable[[], bool] = lambda: False) -> Task:
         model, request = self.model, self.request
         counts = torch.tensor(self.structure.costs, device=model.device)[:, None]
+        context, y0 = [], None
+        if request.instances is not None:
+            rows = torch.arange(len(seeds)) * len(request.instances) // len(seeds)
+            context = [request.instances[rows].to(model.device, model.dtype)]
+        if request.y0 is not None:
+            y0 = model.follower.box.clip(request.y0.to(model.device, model.dtype) / model.units.y)
         return Task(
-            Evaluator(model, counts.repeat(1, len(seeds)), must_stop=must_stop),
+            Evaluator(model, counts.repeat(1, len(seeds)), Caps(), must_stop, tuple(context)),
             self.structure,
             Streams.of(seeds, model.device, model.dtype),
             request.stance == "pessimistic",
@@ -72,6 +79,7 @@ class Plan:
             budgeted=bool(request.timeout or request.max_evaluations),
             compile=request.compile,
             caps=Caps.of(request.max_evaluations),
+            y0=y0,
         )
 
     def batches(
@@ -97,16 +105,22 @@ class Plan:
 
     def settings(self) -> dict[str, Any]:
         request, cap = self.request, self.request.max_evaluations
-        return describe(self.method) | {
-            "stance": request.stance,
-            "tol": self.tol,
-            "feasibility_tol": self.feasibility_tol,
-            "dtype": str(request.dtype).removeprefix("torch."),
-            "x0": request.x0.tolist() or None,
-            "max_evaluations": list(cap) if isinstance(cap, tuple) else cap,
-            "timeout": request.timeout,
-            "compile": request.compile,
-        }
+        p = request.problem.parameters
+        given = {} if p is None else {"parameters": read_parameters(p).tolist()}
+        return (
+            describe(self.method)
+            | given
+            | {
+                "stance": request.stance,
+                "tol": self.tol,
+                "feasibility_tol": self.feasibility_tol,
+                "dtype": str(request.dtype).removeprefix("torch."),
+                "x0": request.x0.tolist() or None,
+                "max_evaluations": list(cap) if isinstance(cap, tuple) else cap,
+                "timeout": request.timeout,
+                "compile": request.compile,
+            }
+        )
 
     def problem(self) -> Record:
         problem, leader = self.request.problem, self.model.leader
@@ -188,7 +202,10 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
         bool(spec and spec.needs_gradients),
         bool(spec and spec.small_budget),
     )
-    stated = place(request.problem, request.device, request.dtype, small_budget)
+    stated, why_there = place(
+        request.problem, request.device, request.dtype, small_budget, request.rows
+    )
+    stated = replace(stated, is_parametric=request.instances is not None)
     allowance = 0 if small_budget else _reading_allowance(request)
     model = scaled(stated, allowance, must_stop, request.x0)
     allowance -= 2 * (model.check_cost - stated.check_cost)
@@ -199,9 +216,12 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
     )
     given = None if isinstance(method, str) else method
     recipe = choice.choose(model, structure, request.stance == "pessimistic", given)
+    if request.proves_first:
+        recipe = recipe.proving_first()
     if request.recipe and request.recipe.fits(structure):
         recipe = request.recipe
-    recipe, method = replace(recipe, reason=reason or recipe.reason), recipe.method
+    reason = " ".join(filter(None, (reason or recipe.reason, why_there)))
+    recipe, method = replace(recipe, reason=reason), recipe.method
     if needs_gradients and structure.gradient_obstacle:
         raise ProblemError(
             f"method={spec_of(method).name!r} cannot solve this problem: "
@@ -210,10 +230,10 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
         )
     if request.method != "auto" and (advice := spec_of(method).unsuited(model, structure)):
         warnings.warn(
-            f"method={spec_of(method).name!r} {advice} Consider method='auto'.", stacklevel=4
+            f"method={spec_of(method).name!r} {advice} Consider method='auto'.", stacklevel=6
         )
     for idle in _idle_settings(request, method):
-        warnings.warn(idle, stacklevel=4)
+        warnings.warn(idle, stacklevel=6)
     if model.solver:  # a mistake in it shows now, and not after a search that does without it
         model.solver(model.trial_x if model.vectorized else model.trial_x[:1])
     names = "max_evaluations", "The leader's max_evaluations", "The follower's max_evaluations"

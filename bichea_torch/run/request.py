@@ -2,8 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,13 @@ from ..methods.registry import METHODS
 from ..methods.settings import Settings
 from ..problem.bounds import read_bounds
 from ..problem.definition import Problem
+from ..problem.parameters import read_parameters
+from ..results.data import ranking
+from ..results.result import Result
+from ..results.summary import distinct_optima
 
 MAX_SEEDS = 1_000_000
+EARLIER_ANSWERS = 3  # of a result, that serve as starts
 STANCES = ("optimistic", "pessimistic")
 
 
@@ -40,6 +45,10 @@ class Request:
     compile: bool
     resumable: bool = False  # it has a checkpoint
     recipe: Recipe | None = None  # with which a checkpoint was begun
+    y0: Tensor | None = None  # [K, ny]: earlier responses to `x0`
+    instances: Tensor | None = None  # [K, np]: those of a sweep that share this batch
+    proves_first: bool = False  # a proof is likely, and should not wait for the sectors
+    rows: int = 1  # seeds times instances
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Settings):
@@ -114,6 +123,36 @@ def read_points(name: str, points: Any, size: int) -> Tensor:
     if not rows.isfinite().all():
         raise ProblemError(f"{name} must be finite; it holds NaN or an infinity.")
     return rows
+
+
+def with_parameters(problem: Problem, parameters: Any) -> Problem:
+    """One instance. The known optimum is that of the default."""
+    if parameters is None:
+        return problem
+    if problem.parameters is None:
+        raise ProblemError("parameters= needs a Problem that has parameters= as its default.")
+    default = read_parameters(problem.parameters)
+    values = read_parameters(parameters, len(default))
+    known = problem.known_optimum if (values == default).all() else None
+    return replace(problem, parameters=values, known_optimum=known)
+
+
+def read_earlier(result: Result, problem: Problem) -> tuple[Tensor, Tensor]:
+    """The x and y [K, n] of a result's best distinct answers. Bounds may have moved since."""
+    followers = problem.follower if isinstance(problem.follower, Sequence) else [problem.follower]
+    bounds = read_bounds(problem.leader.bounds, problem.leader.integer)
+    sizes = len(bounds.low), sum(len(read_bounds(own.bounds, None).low) for own in followers)
+    if sizes != (result.problem.nx, result.problem.ny):
+        raise ProblemError(
+            f"x0 is a result with {result.problem.nx}+{result.problem.ny} variables, but this "
+            f"problem has {sizes[0]}+{sizes[1]}."
+        )
+    rows = [group[0] for group in distinct_optima(result)[:EARLIER_ANSWERS]]
+    rows = rows or ranking(result)[0, :1].tolist()
+    low = np.where(bounds.open_low, -np.inf, bounds.low)
+    high = np.where(bounds.open_high, np.inf, bounds.high)
+    x = result.x[rows].double().clamp(torch.from_numpy(low), torch.from_numpy(high))
+    return x, result.y[rows].double()
 
 
 def read_x0(x0: Any, problem: Problem) -> Tensor:

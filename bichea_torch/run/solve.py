@@ -3,8 +3,10 @@
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -18,10 +20,21 @@ from .budget import Clock, catching_signals
 from .checkpoint import Checkpoint, held
 from .devices import plain_torch
 from .journal import journaled
-from .loop import BatchRun
+from .loop import BatchRun, Observer
 from .observers import Callback, Observers
 from .plan import Plan, make_plan
-from .request import Request, check_problem, read_path, read_seeds, read_x0
+from .request import (
+    Request,
+    check_problem,
+    read_earlier,
+    read_path,
+    read_seeds,
+    read_x0,
+    with_parameters,
+)
+
+if TYPE_CHECKING:
+    from .cluster import Cluster
 
 
 @plain_torch()
@@ -44,6 +57,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callback | None = None,
     progress: bool | None = None,
+    parameters: Any = None,
 ) -> Result:
     """Solve a bilevel problem from several seeds at once.
 
@@ -55,12 +69,13 @@ def solve(
         stance: Among equally good responses the follower picks the best for the leader
             ("optimistic") or the worst ("pessimistic").
         x0: One leader decision, or rows of them. A converged answer is no worse than the best.
+            Or an earlier `Result`, whose x and y then start the search, beside its usual starts.
         tol: The follower gap allowed, relative to the scale of f.
         feasibility_tol: The constraint violation allowed. Both tolerances widen for float32.
         max_evaluations: A hard cap for each seed, over both levels and all checks; or one for
             each level, as `(leader, follower)`, of which either may be None.
         timeout: The seconds after which the call returns the best points so far.
-        device: "auto" takes CUDA, and the CPU if there is none or the functions fail there.
+        device: "auto" takes CUDA where the batch is wide or the functions are heavy.
         dtype: torch.float64 or torch.float32.
         compile: Run BICHEA's generation as one compiled graph.
         client: A Dask client, to spread the seeds over its workers.
@@ -69,6 +84,7 @@ def solve(
         callback: Gets `stage`, `step`, `seeds` and each seed's best `x`, `y`, `F`, `f` after
             every step, and stops the run by returning True.
         progress: Whether to show a bar on standard error; by default, if that is a terminal.
+        parameters: Those of one instance, in place of the problem's default.
 
     Returns:
         A row for each seed, with its answer and its status. A search that fails or is stopped
@@ -85,20 +101,12 @@ def solve(
     began = time.monotonic()
     check_problem(problem)
     listed = read_seeds(seeds)
-    request = Request(
-        problem, method, stance, read_x0(x0, problem), tol, feasibility_tol,
-        max_evaluations, timeout, device, dtype, compile, checkpoint is not None,
+    request, plan, clock, cluster, folder = prepared(
+        problem, len(listed), began, method=method, stance=stance, x0=x0, tol=tol,
+        feasibility_tol=feasibility_tol, max_evaluations=max_evaluations, timeout=timeout,
+        device=device, dtype=dtype, compile=compile, client=client, logdir=logdir,
+        checkpoint=checkpoint, callback=callback, parameters=parameters,
     )  # fmt: skip
-    if callback is not None and not callable(callback):
-        raise ProblemError(f"callback must be a function of one argument; got {callback!r}.")
-    if folder := read_path("logdir", logdir):
-        check_writable("logdir", folder, folder=True)
-    clock, cluster = Clock(request.timeout, start=began), None
-    if client is not None:
-        from .cluster import Cluster
-
-        cluster = Cluster.of(client)
-    plan = _callers_plan(request, clock) if cluster else make_plan(request, clock.search_must_stop)
     with held(path := read_path("checkpoint", checkpoint)), catching_signals(clock):
         store = Checkpoint(path, plan, listed)
         if store.plan is not plan:
@@ -112,12 +120,52 @@ def solve(
         with observing as observers, journaled(store, cluster is None):
             store.save()
             if cluster:
-                results = cluster.run(request, store, clock, observers)
+                results = cluster.run(partial(_run_on_worker, request), store, clock, observers)
             else:
                 results = _run_here(plan, store, clock, observers)
             result = replace(merge(results), time=clock.elapsed)
             observers.finish(result)
-    return with_problem(result, problem)
+    return with_problem(result, request.problem)
+
+
+def prepared(
+    problem: Problem, rows: int, began: float, **given: Any
+) -> tuple[Request, Plan, Clock, "Cluster | None", Path | None]:
+    """From the arguments of `solve`, once they are checked. The last is the folder for logs."""
+    problem, x0, y0 = with_parameters(problem, given["parameters"]), given["x0"], None
+    was_proved = isinstance(x0, Result) and x0.best.proof == "global"
+    if isinstance(x0, Result):
+        x0, y0 = read_earlier(x0, problem)
+    plain = {own.name: given[own.name] for own in fields(Request) if own.name in given}
+    plain["x0"] = read_x0(x0, problem)
+    request = Request(
+        problem, **plain, y0=y0, proves_first=was_proved,
+        resumable=given["checkpoint"] is not None, rows=rows,
+    )  # fmt: skip
+    if (callback := given["callback"]) is not None and not callable(callback):
+        raise ProblemError(f"callback must be a function of one argument; got {callback!r}.")
+    if folder := read_path("logdir", given["logdir"]):
+        check_writable("logdir", folder, folder=True)
+    clock, cluster = Clock(request.timeout, start=began), None
+    if given["client"] is not None:
+        from .cluster import Cluster
+
+        cluster = Cluster.of(given["client"])
+    plan = _callers_plan(request, clock) if cluster else make_plan(request, clock.search_must_stop)
+    return request, plan, clock, cluster, folder
+
+
+def _run_on_worker(
+    request: Request, seeds: list[int], clock: Clock, observer: Observer, sharers: int
+) -> tuple[Result, bool]:
+    plan = make_plan(replace(request, rows=len(seeds)), clock.search_must_stop)
+    parts = plan.batches(seeds, sharers=sharers)
+    runs = [
+        BatchRun(plan, part, clock.share(len(parts) - at), observer, None).run()
+        for at, part in enumerate(parts)
+    ]
+    merged = replace(merge([result for result, _ in runs]), time=clock.elapsed)
+    return merged, all(final for _, final in runs)
 
 
 def _callers_plan(request: Request, clock: Clock) -> Plan:

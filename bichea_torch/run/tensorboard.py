@@ -20,6 +20,7 @@ from ..results.bands import QUANTILES, quartiles, with_errors
 from ..results.history import Block
 from ..results.record import Record
 from ..results.result import Result
+from ..results.sweep import Sweep
 
 EVENTS = "events.out.tfevents"
 START = SessionLog(status=SessionLog.START)
@@ -76,6 +77,8 @@ class TensorBoardWriter:
             s for s in zip(block.labels, block.steps, rows, strict=True) if s[1] > self.last_step
         )
         for label, steps in itertools.groupby(fresh, lambda entry: entry[0]):
+            if label not in self.labels:  # an instance of a sweep may have another recipe
+                self.labels = [*self.labels, label]
             # Numbered, as O_F and O_f differ only in case.
             run = f"{self.labels.index(label) + 1}_{file_name(label)}"
             self._write(
@@ -102,6 +105,13 @@ class TensorBoardWriter:
         }
         hparams = hparams_pb(settings, trial_id=self.folder.name)
         self._write("", [(0, hparams), (self.last_step, _scalars(final.items()))], False)
+
+    def close_sweep(self, sweep: Sweep) -> None:
+        """Add each instance's answer, with its row as the step."""
+        frame = sweep.to_frame()[["F", "success", "follower_gap"]].astype(float)
+        tags = [f"instances/{name}" for name in frame]
+        rows = enumerate(frame.to_numpy().tolist())
+        self._write("", [(at, _scalars(zip(tags, row, strict=True))) for at, row in rows], False)
 
     def _write(self, run: str, summaries: list[tuple[int, Summary]], with_layout: bool) -> None:
         if self.failed:

@@ -17,7 +17,7 @@ from ..problem.structure import Structure
 from ..problem.task import Task
 from .devices import place, plain_torch
 from .recorder import for_the_user
-from .request import STANCES, check_dtype, check_problem, read_points
+from .request import STANCES, check_dtype, check_problem, read_points, with_parameters
 from .review import RESUMPTIONS
 
 FEASIBILITY_TOL = 1e-8
@@ -47,6 +47,7 @@ def verify(
     stance: str = "optimistic",
     dtype: torch.dtype = torch.float64,
     device: str | torch.device = "auto",
+    parameters: Any = None,
 ) -> Verification:
     """Search afresh for a better response than y at x, for one point or rows of points.
 
@@ -61,6 +62,7 @@ def verify(
         stance: As for `solve`.
         dtype: As for `solve`.
         device: As for `solve`.
+        parameters: As for `solve`.
 
     Returns:
         Five tensors with a row for each point. `follower_gap` is how much better the follower
@@ -79,7 +81,11 @@ def verify(
     effort = check_number("effort", effort, 0, MAX_EFFORT + 1, closed=False)
     seed = check_count("seed", seed, 0, 2**63 - 1)
     check_choice("stance", stance, STANCES)
-    model = scaled(place(problem, device, check_dtype(dtype)))
+    problem, count = (
+        with_parameters(problem, parameters),
+        len(x) if getattr(x, "ndim", 0) > 1 else 1,
+    )
+    model = scaled(place(problem, device, check_dtype(dtype), rows=count)[0])
     xs, ys = read_points("x", x, model.nx), read_points("y", y, model.ny)
     if len(xs) != len(ys):
         raise ProblemError(f"x has {len(xs)} rows and y has {len(ys)}; give one y for each x.")

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .names import CHECKPOINT, JOURNAL, RESULT
+from .names import CHECKPOINT, JOURNAL, RESULT, SWEEP
 
 Document = dict[str, Any]
 
@@ -141,6 +141,7 @@ MIGRATIONS: dict[str, list[Callable[[Document], Document]]] = {
     RESULT: [_result_1_to_2, _result_2_to_3],
     CHECKPOINT: [_checkpoint_1_to_2, _checkpoint_2_to_3],
     JOURNAL: [],
+    SWEEP: [],
 }
 
 

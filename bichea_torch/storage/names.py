@@ -5,6 +5,10 @@ To change one, add a migration, which raises the format's version.
 
 RESULT, CHECKPOINT = "bichea_torch.result", "bichea_torch.checkpoint"
 JOURNAL, JOURNAL_SUFFIX = "bichea_torch.evaluations", ".evaluations"
+SWEEP = "bichea_torch.sweep"
+
+# Each of the batches has its `instances`, and its `result` as text in the format of a result.
+SWEEP_FIELDS = ("parameters", "names", "batches", "time")
 
 # A result's stored names, and the attributes of `Result` that they fill.
 RESULT_FIELDS = {

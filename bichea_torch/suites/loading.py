@@ -43,6 +43,16 @@ def get_problem(spec: str | os.PathLike[str]) -> Problem:
     return _built_in(match[1].upper(), int(match[2]), size)
 
 
+def table_in(spec: str, name: str) -> object:
+    """What a problem file defines under a name."""
+    match = FILE.fullmatch(spec)
+    path = Path(match[1]).expanduser().resolve() if match else None
+    defined = _execute(path.read_bytes(), path) if path else {}
+    if name not in defined:
+        raise ProblemError(f"{spec} defines no table called {name!r}.{suggestion(name, defined)}")
+    return defined[name]
+
+
 def _built_in(suite: str, number: int, size: tuple[int, int] | None) -> Problem:
     from . import smd, tp
 

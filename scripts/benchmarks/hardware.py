@@ -1,10 +1,14 @@
 """Whole default runs on each device, and with each number of threads."""
 
+from functools import partial
+
 import torch
 
 import bichea_torch as bt
 from scripts.benchmarks import judging
 from scripts.benchmarks.common import header, load, row, seconds
+from scripts.benchmarks.learning import cleaning
+from scripts.benchmarks.sweeps import MOVING_DISC, times
 
 
 def _timed(name, seeds, device):
@@ -14,12 +18,19 @@ def _timed(name, seeds, device):
 
 
 def devices(options):
-    """The CPU against the GPU, by seeds and by size."""
-    header("problem", "seeds", "CPU, s", f"{options.device}, s", "ratio")
-    for name in options.problems or ("SMD1", "SMD1-100+100", "SMD1-1000+1000"):
-        for seeds in (30, 300, 3000)[: 2 if "1000" in name else 3]:
-            cpu, other = (_timed(name, seeds, device) for device in ("cpu", options.device))
-            row(name, seeds, cpu, other, cpu / other)
+    """The CPU against the GPU, on four kinds of work."""
+    solve, large = bt.solve, load("SMD1-1000+1000")
+    jobs = {
+        "TP1 by published BICHEA": partial(solve, load("TP1"), method=bt.Bichea(refine=False)),
+        "a sweep of 10,000 instances": partial(bt.sweep, MOVING_DISC, times(10_000), 1),
+        "SMD1, 1000+1000": partial(solve, large),
+        "cleaning labels": partial(solve, cleaning().problem, 4, dtype=torch.float32),
+    }
+    header("work", "CPU, s", f"{options.device}, s", "ratio")
+    for name, job in jobs.items():
+        job(device=options.device, timeout=2)  # the first call pays for imports and set-up
+        cpu, other = (seconds(job, device=device) for device in ("cpu", options.device))
+        row(name, cpu, other, cpu / other)
 
 
 def threads(options):

@@ -134,27 +134,28 @@ def test_auto_falls_back_to_the_cpu_when_the_functions_fail_on_cuda(monkeypatch)
     monkeypatch.setattr(devices, "_fault_of", lambda device: None)
     monkeypatch.setattr(devices, "build_model", build)
     with pytest.warns(UserWarning, match="no NumPy"):
-        assert devices.place(simple(), "auto", torch.float64).device.type == "cpu"
+        assert devices.place(simple(), "auto", torch.float64, rows=10**6)[0].device.type == "cpu"
 
 
 @pytest.mark.gpu
 class TestOnAGpu:
     @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
     def test_every_method(self, method):
-        result = bt.solve(bt.get_problem("TP1"), 4, method=method)
+        result = bt.solve(bt.get_problem("TP1"), 4, method=method, device="cuda")
         assert result.device.startswith("cuda") and result.x.device.type == "cpu"
         assert_solved(result, 225)
 
     @pytest.mark.filterwarnings("error:Could not compile")
     def test_cuda_graphs(self):
-        assert_solved(bt.solve(linear(), 4, method=SHORT, compile=True), -12)
+        assert_solved(bt.solve(linear(), 4, method=SHORT, compile=True, device="cuda"), -12)
 
     def test_a_generation_equals_the_cpus_and_does_not_synchronize(self):
         cpu, gpu = (Stepper(linear(), [0, 1], SHORT, device) for device in ("cpu", "cuda"))
-        cpu.step(0)
+        for stepper, index in ((cpu, 0), (cpu, 1), (gpu, 0)):  # the first step captures, and waits
+            stepper.step(index)
         torch.cuda.set_sync_debug_mode("error")
         try:
-            gpu.step(0)
+            gpu.step(1)
         finally:
             torch.cuda.set_sync_debug_mode("default")
         torch.testing.assert_close(

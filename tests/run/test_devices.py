@@ -161,7 +161,7 @@ def test_a_gpu_that_cannot_run_is_not_blamed_on_the_functions(monkeypatch):
         pytest.skip("needs a torch that has no working GPU")
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     with pytest.warns(UserWarning, match="The GPU cannot run"):
-        assert devices.place(simple(), "auto", torch.float64).device.type == "cpu"
+        assert devices.place(simple(), "auto", torch.float64, rows=10**6)[0].device.type == "cpu"
 
 
 def test_float32_functions_may_round_differently_after_a_resume(tmp_path):

@@ -76,7 +76,9 @@ class InteriorFollower(NewtonFollower):
         proved = found.finished & ~self.box.at_open_end(found.y) & self.task.structure.convex
         if len(paid := self.evaluator.affording(indices(proved), 1)):
             self.evaluator.count(level, paid, 1)
-            if not is_convex_program(level, x[paid], found.y[paid]):
+            if not is_convex_program(
+                level, x[paid], found.y[paid], *self.evaluator.context_of(paid)
+            ):
                 proved = all_false(every)
         chosen = self._settle(every, x, found[:, None])
         proof = Certificate(

@@ -1,7 +1,9 @@
 """A generation as a CUDA graph, which needs no compiler: its launches are recorded once."""
 
+import gc
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -17,17 +19,23 @@ Recorder = Callable[[Callable[[], Any], torch.device], tuple[Any, Callable[[], N
 
 
 def record_on_cuda(step: Callable[[], Any], device: torch.device) -> tuple[Any, Callable[[], None]]:
-    with torch.cuda.device(device):
+    with torch.cuda.device(device), ExitStack() as stack:
         side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
         side.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(side):  # libraries set up their workspaces in a first run
+        # Libraries set up their workspaces in a first run. An upload or a wait would spoil the
+        # capture, and may leave the allocator unusable, so here it raises instead.
+        with torch.cuda.stream(side), ExitStack() as watched:
+            watched.callback(torch.cuda.set_sync_debug_mode, torch.cuda.get_sync_debug_mode())
+            with warnings.catch_warnings(action="ignore"):  # that this mode is a prototype
+                torch.cuda.set_sync_debug_mode("error")
             step()
         torch.cuda.current_stream().wait_stream(side)
+        if gc.isenabled():  # if it destroyed an older graph now, the capture would fail
+            stack.callback(gc.enable)
+            gc.disable()
         # Leaving the stream here keeps a failed capture from holding on to it.
-        with (
-            torch.cuda.stream(side),
-            torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"),
-        ):
+        stack.enter_context(torch.cuda.stream(side))
+        with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
             outputs = step()
     return outputs, graph.replay
 

@@ -67,13 +67,13 @@ class SectorSearch(Stage[SectorState]):
         if drop_finished:
             self.eager = partial(in_blocks, self.eager, self.generation.walks)
         self.advance: Callable[..., tuple[Members, Log]] = self.eager
+        # A sector that may end early is too short to repay a capture.
+        record, is_long = RECORDERS.get(model.device.type), settings.patience is None
         if compile:
             fixed = partial(self._advance, Generation(task.evaluator, settings, False))
             form = form_of(task, settings)
             self.advance = Compiled(fixed, form, self.advance, model.device, self._count_replay)
-        elif (
-            not drop_finished and (record := RECORDERS.get(model.device.type)) and model.vectorized
-        ):
+        elif record and is_long and model.vectorized and not drop_finished:
             self.advance = Captured(self.eager, task.evaluator, record)
         self.fixed_shapes = compile or not drop_finished
         self.box = self.generation.scorer.box
@@ -88,6 +88,10 @@ class SectorSearch(Stage[SectorState]):
 
     def label(self, index: int) -> str:
         return self.all_names[self.sector(index)]
+
+    def release(self) -> None:
+        if isinstance(self.advance, Captured):
+            self.advance.graph = None
 
     def bytes_per_seed(self) -> int:
         walks, members = self.generation.walks, self.settings.population

@@ -51,7 +51,10 @@ class MemeticSearch:
             # Where a sample may well hold no feasible point, doing nothing often is one.
             nothing = self.box.clip(torch.zeros_like(points.x[:, :1]))
             given = torch.cat([given, reduced.repair(every, nothing, streams.at("nothing"))], 1)
-        points = Points(given, points.y[:, [0] * given.shape[1]]).join(points)
+        y = points.y[:, [0] * given.shape[1]]
+        if self.task.y0 is not None:
+            y[:, : len(self.task.y0)] = self.task.y0
+        points = Points(given, y).join(points)
         points = points if known is None else known.join(points)
         self.follower.prepare()
         # Under a budget one point goes first, so that any budget buys an answer.

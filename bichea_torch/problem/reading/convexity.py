@@ -47,12 +47,12 @@ class Shape(NamedTuple):
 UNKNOWN = Shape(False, False)
 
 
-def is_convex_program(level: LevelModel, x: Tensor, y: Tensor) -> bool:
+def is_convex_program(level: LevelModel, x: Tensor, y: Tensor, *context: Tensor) -> bool:
     """Whether the level's problem is convex at each x [P, nx]. No value may leave torch."""
     x, y = level.stated_points(x, y.clone())
     trace = _CurvatureTrace(y, bool((level.box.lowest >= 0).all()))
     with torch.no_grad(), trace:
-        objective, *constraints = level.blocks(x.clone(), y)
+        objective, *constraints = level.blocks(x.clone(), y, *context)
     if not trace.shape(objective).convex:
         return False
     widths = [block.shape[1] if block.ndim > 1 else 1 for block in constraints]

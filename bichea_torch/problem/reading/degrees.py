@@ -79,8 +79,9 @@ def highest(degrees: Iterable[Degree]) -> Degree:
     return Degree(*map(max, columns[:4]), *(next(filter(None, c), "") for c in columns[4:]))
 
 
-def degree_of(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> Degree:
-    degree, exit = _traced(function, x, y)
+def degree_of(function: Callable[..., Any], x: Tensor, y: Tensor, *context: Tensor) -> Degree:
+    """The context counts as a part of x."""
+    degree, exit = _traced(function, x, y, *context)
     return Degree(1, 1, 1).through(exit) if exit else degree
 
 
@@ -88,7 +89,9 @@ def stays_in_torch(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tens
     return not _traced(function, x, y)[1]
 
 
-def _traced(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> tuple[Degree, str]:
+def _traced(
+    function: Callable[..., Any], x: Tensor, y: Tensor, *context: Tensor
+) -> tuple[Degree, str]:
     threads = {get_ident()}
 
     class Watched(Tensor):
@@ -100,20 +103,21 @@ def _traced(function: Callable[[Tensor, Tensor], Any], x: Tensor, y: Tensor) -> 
             return super().__torch_function__(*arguments, **options)
 
     x, y = x.clone().as_subclass(Watched), y.clone().as_subclass(Watched)
-    trace = _DegreeTrace(x, y)
+    trace = _DegreeTrace(x, y, *context)
     with torch.no_grad(), _Exits(trace), trace:
-        values = function(x, y)
+        values = function(x, y, *context)
     return trace.of(values), "another thread" if len(threads) > 1 else trace.exit
 
 
 class _DegreeTrace(TorchDispatchMode):
     """Degrees belong to a tensor's storage, so that a write through one view reaches them all."""
 
-    def __init__(self, x: Tensor, y: Tensor) -> None:
+    def __init__(self, x: Tensor, y: Tensor, *context: Tensor) -> None:
         super().__init__()
         self.dtype, self.exit = x.dtype, ""
         self.degrees: dict[int, tuple[Degree, Tensor]] = {}  # the tensor keeps its address taken
-        self._raise(x, Degree(1, 0, 1, 0))
+        for given in (x, *context):
+            self._raise(given, Degree(1, 0, 1, 0))
         self._raise(y, Degree(0, 1, 1))
 
     @classmethod

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...core.precision import DOUBLE
 from ...core.ranking import median
 from ..affine import Affine
-from ..functions import UserFunction
+from ..functions import UserFunction, default_context
 from ..model import LevelModel, Model
 from .degrees import Degree, degree_of, highest
 from .expansion import agrees, expand, value_and_gradient
@@ -188,12 +188,14 @@ class _Reader:
         if model.precision is not DOUBLE:
             raise Obstacle("a proof needs float64")
         joined = torch.cat([model.trial_y, self.multipliers], 1)
+        varying = model.leader.functions[0].parameters if model.is_parametric else None
         for level, y in ((model.leader, joined), (model.follower, model.trial_y)):
             self._spend(level, TRACED)
             for function in level.functions:
                 at = level.stated_points(model.trial_x[:TRACED], y[:TRACED])
+                context = default_context(varying, TRACED)
                 is_given = isinstance(function.function, Affine)
-                degree = AFFINE if is_given else degree_of(function, *at)
+                degree = AFFINE if is_given else degree_of(function, *at, *context)
                 self.reading.degrees[function.label] = degree
         self.reading.leader_is_affine = highest(map(self._degree, model.leader.functions)).y <= 1
 
@@ -265,6 +267,8 @@ class _Reader:
     def polynomials(self) -> Polynomials:
         model, form = self.model, self.reading.follower
         assert form is not None
+        if model.is_parametric:
+            raise Obstacle("its instances share a batch")
         for function in (*model.leader.functions, *model.follower.functions):
             self._require(function, 2, in_y=False)
         if form.varies:

@@ -50,7 +50,7 @@ def find_restrictions(
     rows = (is_same.all(0) & (known != known[:1]).any(0)).nonzero()[:, 0]
     found = Restrictions(rows, cost=len(x))
     cost = len(x) + model.nx + 1
-    if not 0 < len(rows) * model.nx <= MOST_COEFFICIENTS:
+    if model.is_parametric or not 0 < len(rows) * model.nx <= MOST_COEFFICIENTS:
         return found
     if (
         reading.polynomials

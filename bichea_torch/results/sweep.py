@@ -1,0 +1,159 @@
+"""What `sweep` returns."""
+
+import os
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
+
+import torch
+from torch import Tensor
+
+from ..core.errors import ProblemError, check_choice
+from ..core.files import write_atomically
+from ..storage import encoding, migrations, names
+from . import result as stored
+from .data import ranking
+from .history import rows_of
+from .record import Record
+from .result import Result
+from .summary import same_value
+from .tabular import columns
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+
+class Part(NamedTuple):
+    """A batch: some rows of the table, and a result in which their seeds lie side by side."""
+
+    instances: list[int]
+    result: Result
+
+
+class Sweep(Sequence[Result]):
+    """What `sweep` returns: a sequence with a `Result` for each row of the table.
+
+    Those results' histories keep only the last step of each stage.
+
+    Attributes:
+        parameters: The table, `[instances, parameters]`.
+        time: Seconds of wall time, for the whole sweep.
+
+    Example:
+        >>> problem = bt.Problem(
+        ...     bt.Level(lambda x, y, p: ((x - p) ** 2 + y**2).sum(-1), [(0, 9)]),
+        ...     bt.Level(lambda x, y, p: ((y - x) ** 2).sum(-1), [(0, 9)]),
+        ...     parameters=[1.0],
+        ... )
+        >>> bt.sweep(problem, [2, 4]).to_frame()[["p0", "status", "F"]].round(4).values.tolist()
+        [[2.0, 'converged', 2.0], [4.0, 'converged', 8.0]]
+    """
+
+    def __init__(
+        self, parameters: Tensor, names: list[str], parts: list[Part], time: float
+    ) -> None:
+        self.parameters, self.time, self._names, self._parts = parameters, time, names, parts
+        places = {row: (part, at) for part in parts for at, row in enumerate(part.instances)}
+        self._places = [places[row] for row in range(len(parameters))]
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Result]: ...
+
+    def __getitem__(self, index: int | slice) -> Result | list[Result]:
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        ((instances, batch), at), parameters = self._places[index], self.parameters[index]
+        seeds = len(batch.status) // len(instances)
+        fingerprint = f"{zlib.crc32(parameters.numpy().tobytes(), len(batch.x[0])):08x}"
+        return replace(
+            rows_of(batch, slice(at * seeds, (at + 1) * seeds)),
+            settings=batch.settings | {"parameters": parameters.tolist()},
+            problem=Record({**batch.problem, "fingerprint": fingerprint}),
+        )
+
+    def __repr__(self) -> str:
+        first, frame = self._parts[0].result, self.to_frame()
+        counts = ", ".join(f"{n:,} {status}" for status, n in Counter(frame.status).most_common())
+        lines = [
+            f"{first.problem.name or 'Problem'}: {counts} of {len(self):,} instances "
+            f"({first.method}, {first.device}, {self.time:.1f} s)"
+        ]
+        for row, message in frame.message[~frame.success].head(3).items():
+            lines.append(f"  row {row}: {message}")
+        return "\n".join(lines)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas table with a row for each instance: its parameters, and its best seed's row.
+
+        `agreement` counts the seeds that have reached that F by themselves.
+        """
+        import pandas
+
+        frame = pandas.concat(_best_rows(part) for part in self._parts).sort_index()
+        labels = [f"p_{name}" if name in frame else name for name in self._names]
+        table = pandas.DataFrame(self.parameters.numpy(), columns=labels)
+        return pandas.concat([table, frame], axis=1).rename_axis("instance")
+
+    def plot(self, parameter: int | str = 0) -> "Figure":
+        """Draw F, x and y against one parameter, given by its place or its column's name."""
+        from matplotlib import pyplot
+
+        from .figures import against_parameter
+
+        if isinstance(parameter, int) and 0 <= parameter < len(self._names):
+            parameter = self._names[parameter]
+        check_choice("parameter", parameter, self._names)
+        values, frame = self.parameters[:, self._names.index(str(parameter))], self.to_frame()
+        answers = frame.iloc[:, len(self._names) :]
+        return against_parameter(pyplot.figure(), str(parameter), values, answers)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the sweep as strict, versioned JSON, from which `load` restores it exactly."""
+        batches = [
+            {"instances": rows, "result": stored.dumps(found)} for rows, found in self._parts
+        ]
+        values = dict(
+            zip(names.SWEEP_FIELDS, (self.parameters, self._names, batches, self.time), strict=True)
+        )
+        text = encoding.dumps(names.SWEEP, migrations.newest(names.SWEEP), values)
+        write_atomically(Path(path).expanduser(), text.encode())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Sweep":
+        """Read a sweep that this release, or any earlier one, has saved."""
+        try:
+            text = Path(path).expanduser().read_text(encoding="utf-8")
+            document = migrations.migrate(names.SWEEP, *encoding.loads(names.SWEEP, text))
+            parameters, labels, batches, time = (document[name] for name in names.SWEEP_FIELDS)
+            parts = [Part(batch["instances"], stored.loads(batch["result"])) for batch in batches]
+            return cls(parameters, labels, parts, time)
+        except OSError as error:
+            raise ProblemError(f"Cannot read the sweep {path}: {error.strerror}.") from None
+        except encoding.DAMAGE as error:
+            raise ProblemError(f"{path} is not a readable sweep: {error}") from None
+
+
+def _best_rows(part: Part) -> Any:
+    import pandas
+
+    result, count = part.result, len(part.instances)
+    seeds = len(result.status) // count
+    rows = ranking(result, count)[:, 0] + seeds * torch.arange(count)
+    agrees = (
+        result.success
+        & ~result.borrowed
+        & same_value(result, result.F[rows].repeat_interleave(seeds, 0))
+    )
+    frame = pandas.DataFrame(columns(result)).iloc[rows.numpy()].set_axis(part.instances)
+    frame.insert(frame.columns.get_loc("F"), "agreement", agrees.view(count, -1).sum(1).numpy())
+    return frame

@@ -1,0 +1,131 @@
+"""Which instances of a sweep may share a batch, and the run of one such batch.
+
+A batch has one set of units and one recipe. So it holds only instances whose functions are of
+like sizes, and its solvers take no coefficient that a parameter may change. Where HiGHS or SCIP
+does the work, a batch gains nothing, so each instance is read and solved by itself.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.errors import ProblemError
+from ..core.ranking import median
+from ..problem.model import Model
+from ..problem.reading.forms import NOT_CONVEX
+from ..problem.reading.lengths import ORDINARY
+from ..results.history import thinned
+from ..results.result import Result
+from .budget import Clock
+from .loop import BatchRun, Observer
+from .plan import Plan, make_plan
+from .request import Request
+
+ALIKE = 3.0  # the factor by which a size may differ from that of a group's middle instance
+USUAL = (1 / 2, 256)  # such sizes all keep the user's units, and count as one
+SHRINKINGS = (1e-3, 1e-6, 1e-9)  # of the trial points, where a box may be far too wide
+NUMBERS = 2**21  # evaluated at once
+MOST_ROWS_ON_CPU = 3000  # a wider batch is no faster, and a kill would lose more
+
+
+def for_instances(request: Request, table: Tensor, rows: list[int]) -> Request:
+    """The request of a batch, whose first instance stands for all."""
+    problem = replace(request.problem, parameters=table[rows[0]], known_optimum=None)
+    shared = table[rows] if len(rows) > 1 else None
+    return replace(request, problem=problem, instances=shared, proves_first=True)
+
+
+def planned(request: Request, row: int, must_stop: Callable[[], bool]) -> Plan:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the sweep's first plan has given them
+            return make_plan(request, must_stop)
+    except ProblemError as error:
+        raise ProblemError(f"At row {row} of the table: {error}") from error
+
+
+def run_instances(
+    request: Request,
+    table: Tensor,
+    rows: list[int],
+    seeds: list[int],
+    clock: Clock,
+    observer: Observer,
+) -> tuple[Result, bool]:
+    """A result with each instance's seeds side by side, and whether it is final."""
+    plan = planned(for_instances(request, table, rows), rows[0], clock.search_must_stop)
+    result, is_final = BatchRun(plan, seeds * len(rows), clock, observer, None).run()
+    result = replace(result, history=thinned(result.history))
+    return result, is_final and not plan.structure.reading.was_cut
+
+
+def batches_of(
+    request: Request, model: Model, table: Tensor, seeds: int, workers: int, clock: Clock
+) -> list[list[int]]:
+    """The rows of the table, in batches."""
+    sizes, left = _log_sizes(model, table), torch.arange(len(table))
+    batches: list[list[int]] = []
+    left = left[sizes.sum(1).argsort(stable=True)]
+    while len(left):
+        middle = int(left[len(left) // 2])
+        is_alike = (sizes[left] - sizes[middle]).abs().amax(1) <= math.log(ALIKE)
+        if clock.search_must_stop():
+            return [*batches, *([row] for row in left.tolist())]
+        plan = planned(for_instances(request, table, [middle]), middle, lambda: False)
+        if plan.structure.reading.obstacle == NOT_CONVEX and plan.structure.is_quadratic:
+            is_alike &= _is_like(plan, table[left].to(model.device, model.dtype)).cpu() | (
+                left == middle
+            )
+        group, left = left[is_alike], left[~is_alike]
+        width = 1 if plan.recipe.uses_outside_solver else _width(plan, seeds, len(group), workers)
+        for part in group.tensor_split(math.ceil(len(group) / width)):
+            batches.append(part.roll(-(len(part) // 2)).tolist())
+    return sorted(batches, key=min)
+
+
+def _width(plan: Plan, seeds: int, instances: int, workers: int) -> int:
+    rows = min(seeds * instances, MOST_ROWS_ON_CPU if plan.model.device.type == "cpu" else 2**20)
+    fitting = len(plan.batches(list(range(rows)))[0])
+    return max(1, min(fitting // seeds, math.ceil(instances / workers)))
+
+
+def _is_like(plan: Plan, table: Tensor) -> Tensor:
+    """Which instances' followers curve downwards, as the plan's does, between some trial points."""
+    model = plan.model
+    x, y = model.trial_x[:1].expand(3 * len(model.trial_y), -1), model.trial_y
+    points = torch.cat([y, y.roll(1, 0), (y + y.roll(1, 0)) / 2])
+    one, other, middle = _values(model, x, points, table)[1][..., 0].chunk(3, 1)
+    return (2 * middle > one + other + model.precision.tie * one.abs()).any(1)
+
+
+def _log_sizes(model: Model, table: Tensor) -> Tensor:
+    """[K, ...]: how much each function varies, and how large each constraint is."""
+    box, points = model.box, torch.cat([model.trial_x, model.trial_y], 1)
+    anchor, is_wide = box.clip(torch.zeros_like(box.low)), box.width > ORDINARY[1]
+    sizes, table = [], table.to(model.device, model.dtype)
+    for share in (1, *SHRINKINGS) if is_wide.any() else (1,):
+        near = box.clip(torch.where(is_wide, anchor + share * (points - anchor), points))
+        for values in _values(model, near[:, : model.nx], near[:, model.nx :], table):
+            change = values.diff(dim=1).abs()
+            change = change * (change > 16 * model.precision.eps * values[:, 1:].abs())
+            sizes += [median(change, 1), median(values[..., 1:].abs(), 1) * (share == 1)]
+    logs = torch.cat(sizes, 1).log()
+    logs = logs - logs.clamp(*map(math.log, USUAL))
+    return logs.nan_to_num(1e4, 1e4, -1e4).cpu()  # zero, and what is not finite, are apart
+
+
+def _values(model: Model, x: Tensor, y: Tensor, table: Tensor) -> list[Tensor]:
+    """[K, P, 1 + m] of each level, for every instance at the same points [P, n]."""
+
+    def of(part: Tensor) -> list[Tensor]:
+        at = x.repeat(len(part), 1), y.repeat(len(part), 1), part.repeat_interleave(len(x), 0)
+        levels = model.leader, model.follower
+        return [level.raw(*map(torch.clone, at)).unflatten(0, (len(part), -1)) for level in levels]
+
+    with torch.no_grad():
+        numbers = len(x) * max(model.width, int(model.elements))
+        parts = [of(part) for part in table.split(max(1, NUMBERS // numbers))]
+    return [torch.cat(level) for level in zip(*parts, strict=True)]

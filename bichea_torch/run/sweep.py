@@ -1,0 +1,148 @@
+"""Solving one problem for many values of its parameters."""
+
+import inspect
+import time
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.errors import ProblemError, suggestion
+from ..problem.definition import Problem
+from ..problem.parameters import read_parameters
+from ..results.result import Result
+from ..results.sweep import Part, Sweep
+from .budget import Clock, catching_signals
+from .checkpoint import Checkpoint, held
+from .devices import plain_torch
+from .instances import batches_of, run_instances
+from .loop import Observer
+from .observers import Observers
+from .request import Request, check_problem, read_path, read_seeds
+from .solve import prepared, solve
+
+MOST_INSTANCES = 10_000_000
+
+
+@plain_torch()
+def sweep(problem: Problem, table: Any, seeds: int | Sequence[int] = 3, **options: Any) -> Sweep:
+    """Solve a problem once for each row of parameters, with all rows and seeds in one batch.
+
+    Args:
+        problem: A problem with `parameters`.
+        table: An array or a DataFrame, `[instances, parameters]`. With one parameter, a list of
+            values will do.
+        seeds: As for `solve`. Every instance gets the same ones.
+        **options: The other arguments of `solve`. `timeout` is for the whole sweep, and the
+            callback also gets each row's place in the table, as `instances`.
+
+    Returns:
+        A `Result` for each row of the table. One that fails has its own status.
+
+    Example:
+        >>> problem = bt.Problem(
+        ...     bt.Level(lambda x, y, p: ((x - p) ** 2 + y**2).sum(-1), [(0, 9)]),
+        ...     bt.Level(lambda x, y, p: ((y - x) ** 2).sum(-1), [(0, 9)]),
+        ...     parameters=[1.0],
+        ... )
+        >>> [round(float(result.best.x), 4) for result in bt.sweep(problem, [2, 4, 6])]
+        [1.0, 2.0, 3.0]
+    """
+    began = time.monotonic()
+    check_problem(problem)
+    (table, names), listed = _read_table(table, problem), read_seeds(seeds)
+    options = _with_defaults(options) | {"parameters": table[len(table) // 2]}
+    problem, rows = replace(problem, known_optimum=None), len(table) * len(listed)
+    request, plan, clock, cluster, folder = prepared(problem, rows, began, **options)
+    request = replace(request, device=request.device if cluster else plan.model.device)
+    with held(path := read_path("checkpoint", options["checkpoint"])), catching_signals(clock):
+        store = Checkpoint(path, plan, listed, f"{zlib.crc32(table.numpy().tobytes()):08x}")
+        if not store.contents.batches:
+            here, workers = replace(request, device=plan.model.device), cluster and cluster.workers
+            at = here, plan.model.stated, table, len(listed), workers or 1, clock
+            store.contents.batches = batches_of(*at)
+        batches, watching = store.contents.batches, (options["callback"], options["progress"])
+        with Observers(plan, store, clock, folder, *watching, len(listed)) as observers:
+            store.save()
+            if cluster:
+                job = partial(_run_on_worker, request, table, listed)
+                parts = list(map(Part, batches, cluster.run(job, store, clock, observers)))
+            else:
+                parts = _run_here(request, table, listed, store, clock, observers)
+            found = Sweep(table, names, parts, clock.elapsed)
+            observers.finish_sweep(found)
+    return found
+
+
+def _run_on_worker(
+    request: Request,
+    table: Tensor,
+    seeds: list[int],
+    rows: list[int],
+    clock: Clock,
+    observer: Observer,
+    _: int,
+) -> tuple[Result, bool]:
+    return run_instances(request, table, rows, seeds, clock, observer)
+
+
+def _run_here(
+    request: Request,
+    table: Tensor,
+    seeds: list[int],
+    store: Checkpoint,
+    clock: Clock,
+    observers: Observers,
+) -> list[Part]:
+    """A batch may take half of the time that is left: shared evenly, none might finish."""
+    batches, parts, unstarted = store.contents.batches, [], []
+    for index, rows in enumerate(batches):
+        result = store.result_of(index)
+        if result is None and clock.search_must_stop():
+            unstarted += rows
+            continue
+        if result is None:
+            own_clock, observer = (
+                clock.share(min(2, len(batches) - index)),
+                observers.observer(index),
+            )
+            result, is_final = run_instances(request, table, rows, seeds, own_clock, observer)
+            if is_final:
+                store.keep_result(index, result, at_once=len(rows) > 1)
+        parts.append(Part(rows, result))
+    store.save()
+    if unstarted:  # they get a point and its values, and no search
+        request, observer = replace(request, method="nested"), observers.observer(len(batches) - 1)
+        result, _ = run_instances(request, table, unstarted, seeds, clock.ended(), observer)
+        parts.append(Part(unstarted, result))
+    return parts
+
+
+def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    arguments = inspect.signature(solve).parameters.values()
+    defaults = {own.name: own.default for own in arguments if own.kind == own.KEYWORD_ONLY}
+    del defaults["parameters"]
+    for name in options.keys() - defaults.keys():
+        raise ProblemError(f"sweep has no argument {name}.{suggestion(name, defaults)}")
+    return defaults | options
+
+
+def _read_table(table: Any, problem: Problem) -> tuple[Tensor, list[str]]:
+    """Its values [K, np], and the names of its columns."""
+    if problem.parameters is None:
+        raise ProblemError("A sweep needs a problem with parameters=, whose functions take p.")
+    size = len(read_parameters(problem.parameters))
+    names = [str(name) for name in getattr(table, "columns", (f"p{at}" for at in range(size)))]
+    given = table.detach().cpu() if isinstance(table, Tensor) else table
+    given = given.to_numpy() if hasattr(given, "to_numpy") else given
+    if not hasattr(given, "__len__") or isinstance(given, str | dict) or not np.ndim(given[:1]):
+        raise ProblemError(f"The table must have a row for each instance; got {table!r:.80}.")
+    if not 0 < len(given) <= MOST_INSTANCES:
+        raise ProblemError(f"The table has {len(given):,} rows; it needs 1 to {MOST_INSTANCES:,}.")
+    rows = [read_parameters(row, size, f"Row {at} of the table") for at, row in enumerate(given)]
+    return torch.from_numpy(np.stack(rows)), names
