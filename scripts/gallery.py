@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import torch
 from matplotlib import pyplot
 
 import bichea_torch as bt
@@ -62,6 +63,16 @@ def links(result, example):
     return figure
 
 
+def errors(result, example):
+    figure, axes = pyplot.subplots(layout="constrained")
+    places = torch.linspace(-1, 1, 400, dtype=torch.float64)
+    axes.plot(places, example["signed_error"](result.best.x, places[:, None]), color=COLOURS[0])
+    for level in (-result.best.F, result.best.F):
+        axes.axhline(level, color=COLOURS[1], linestyle=":")
+    axes.set(xlabel="y", ylabel="the cubic less the logarithm")
+    return figure
+
+
 def by_temperature(result, example):
     return bt.sweep(example["problem"], example["temperatures"]).plot()
 
@@ -83,6 +94,7 @@ FIGURES = {
     "stackelberg": quantities,
     "network_design": roads,
     "interdiction": links,
+    "chebyshev": errors,
     "peak_price": by_temperature,
     "lasso": landscape,
     "ridge": penalties,

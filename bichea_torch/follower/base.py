@@ -139,6 +139,7 @@ class FollowerSolver(ABC, Generic[M]):
 
     uses_autograd = False
     is_batched = True  # otherwise each row costs as much as a call
+    keeps_pool = False
     smooths = False  # its derivatives can be those of a response with the kinks rounded off
 
     def __init__(self, task: Task) -> None:
@@ -185,6 +186,10 @@ class FollowerSolver(ABC, Generic[M]):
     def unchecked_ties(self) -> Tensor:
         """[S]: the follower has ties that this solver cannot search as the stance asks."""
         return all_false(self.task.seed_index)
+
+    def pool(self, seed_index: Tensor) -> tuple[Tensor, Tensor]:
+        """The local optima [B, K, ny] that audits have met, best first; and which are distinct."""
+        raise NotImplementedError(f"{type(self).__name__} keeps no pool.")
 
     def remember(self, y: Tensor) -> None:
         """Take note of a response [S, ny] that an earlier search has missed."""

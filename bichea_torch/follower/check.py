@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.ranking import first, order
 from ..core.rows import Rows, all_false, select, take
+from ..problem.players import Followers
 from ..problem.scales import Feasibility, Spreads, scale_of
 from ..problem.task import Task
 from ..solvers.status import Status
@@ -57,6 +58,20 @@ def check(task: Task, x: Tensor, y: Tensor, effort: float = 1) -> Checked:
     checked = _as_one(task, x, y, effort)
     if not task.model.players:
         return checked
+    if task.structure.separation:  # each has had its own search, and none can gain more than all
+        model = task.model
+        assert isinstance(model.follower, Followers)
+        with model.mode(False):
+            at = model.follower.stated_points(
+                model.leader.box.confine(x), model.follower.box.confine(y)
+            )
+            values = model.follower.objectives(*at, *task.evaluator.context_of(task.seed_index))
+        signs = values.new_tensor([player.level.sign for player in model.players])
+        objectives, scale = values * signs / model.units.follower[0], checked.verdict.scale
+        verdict = replace(
+            checked.verdict, objectives=objectives, scale=scale / model.follower.weights.max()
+        )
+        return checked._replace(verdict=verdict)
     return checked._replace(verdict=_by_players(task, x, y, effort, checked.verdict))
 
 

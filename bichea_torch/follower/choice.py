@@ -15,6 +15,7 @@ from .external import UserFollower
 from .game.solver import GameFollower
 from .interior.solver import InteriorFollower
 from .newton.solver import NewtonFollower
+from .separable import SeparableFollower
 from .sqp.local import NEIGHBOURS
 from .sqp.solver import SqpFollower
 
@@ -29,6 +30,7 @@ LOCAL_SOLVERS: dict[str, Callable[[Task], FollowerSolver[Any]]] = {
 NEEDS: dict[str, Callable[[Structure], bool]] = {
     "exact": lambda structure: structure.reading.follower is not None,
     "interior": lambda structure: structure.blocks is not None,
+    "separable": lambda structure: structure.separation is not None,
     "newton": lambda structure: not structure.follower_obstacle,
 }
 
@@ -53,6 +55,8 @@ def searcher_names(model: Model, structure: Structure, preferred: str) -> tuple[
         return "user", preferred
     if model.is_game:
         return ("game",)
+    if structure.separation:
+        return "separable", "sqp"
     is_exact = searches_exactly(model, structure)
     # The exact method is likely to follow, and wants HiGHS's exact active sets.
     pivots = (
@@ -70,7 +74,8 @@ def checker_names(model: Model, structure: Structure) -> tuple[str, ...]:
     """The solver that suits the follower's problem, whichever method has run."""
     if model.is_game:
         return ("game",)
-    return ("exact",) * (structure.reading.follower is not None) + (_local_name(structure),)
+    names = "exact", "separable"
+    return (*(name for name in names if NEEDS[name](structure)), _local_name(structure))
 
 
 def _local_name(structure: Structure) -> str:
@@ -83,6 +88,8 @@ def built(task: Task, names: tuple[str, ...]) -> FollowerSolver[Any]:
     name, form = names[0], task.structure.reading.follower
     if name == "user":
         return UserFollower(built(task, names[1:]))
+    if name == "separable":
+        return SeparableFollower(built(task, names[1:]))
     if name == "exact":
         from .exact.solver import ExactFollower
 
@@ -99,5 +106,9 @@ def for_check(task: Task) -> FollowerSolver[Any]:
 
 def as_for_search(solver: FollowerSolver[Any]) -> FollowerSolver[Any]:
     """The check's solver; or its helper, where that is the faster way to many responses."""
-    is_slow = not searches_exactly(solver.model, solver.task.structure)
-    return solver.helper if isinstance(solver, AssistedFollower) and is_slow else solver
+    structure = solver.task.structure
+    is_slow = searcher_names(solver.model, structure, "sqp")[0] != "exact"
+    is_exact = isinstance(solver, AssistedFollower) and structure.reading.follower is not None
+    return (
+        solver.helper if isinstance(solver, AssistedFollower) and is_exact and is_slow else solver
+    )

@@ -36,6 +36,7 @@ FEW_PER_VARIABLE = 5000  # evaluations; with fewer, only the surrogate may end
 
 # Beyond this many variables, branch and bound on products of variables seldom ends.
 MOST_NONCONVEX = 60
+MOST_CURVED = 400  # and beyond this many, the root of a quadratic program takes seconds
 # Beyond this size of an LP follower, descents wait for the first try at a proof.
 PROMPT_SIZE = 100
 # Of a proof: nodes times the entries of their LPs. The most takes about half a minute. The first
@@ -145,6 +146,9 @@ def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Set
     elif not obstacle:
         method = LARGE if structure.large else SMALL
         reason = f"{size}, and autograd matches finite differences"
+    elif structure.separation:
+        method = replace(SMALL, directions=2, generations=8) if structure.large_follower else SMALL
+        reason = f"{size}, and the follower's are independent"
     elif structure.large:
         method, reason = replace(SMALL, directions=2), f"{size} are many, but {obstacle}"
     if form := structure.reading.follower:
@@ -239,8 +243,10 @@ def _hindrance(model: Model, structure: Structure) -> str:
     from .exact.kkt import Kkt, is_convex
 
     program = simplest(Kkt(model, polynomials), model, structure.reading)
+    blocks = [((columns < model.box.size).sum(), block) for columns, block in program.blocks()]
+    if any(size > MOST_CURVED and not block.objective.is_affine for size, block in blocks):
+        return "the problem is too large for a quick proof"
     convex = is_convex(program.objective) or all(
-        (columns < model.box.size).sum() <= MOST_NONCONVEX or is_convex(block.objective)
-        for columns, block in program.blocks()
+        size <= MOST_NONCONVEX or is_convex(block.objective) for size, block in blocks
     )
     return "" if convex else "the leader's objective has too many products for a quick proof"

@@ -94,8 +94,11 @@ class Followers(LevelModel):
         return super().blocks(x, Sliced.of(y, self.parts) if is_wide else y, *context)
 
     def _total(self, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
-        objectives = [member.objective(x, y, *context) for member in self.members]
-        return torch.stack(objectives, 1) @ self.weights
+        return self.objectives(x, y, *context) @ self.weights
+
+    def objectives(self, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
+        """[P, followers]: what each minimizes, in the user's units."""
+        return torch.stack([member.objective(x, y, *context) for member in self.members], 1)
 
     def players(self, model: Model) -> tuple[Player, ...]:
         x, y = torch.cat([model.trial_x, model.trial_y], 1), model.trial_y

@@ -11,7 +11,9 @@ from .reading.blocks import Blocks
 from .reading.conditioning import MOST_FACTORED, Factoring, find_factoring
 from .reading.degrees import Degree, highest, stays_in_torch
 from .reading.forms import TRACED, Reading, read
+from .reading.opposition import is_opposed
 from .reading.restrictions import Restrictions, find_restrictions
+from .reading.separation import Separation, find_separation
 
 # With more variables than this at either level, finite differences are too costly.
 LARGE = 30
@@ -20,8 +22,8 @@ MEDIUM = 25
 LEAST_KINKED = 4  # a smaller follower with kinks can afford CMA-ES, which also searches its ties
 # What a large problem without gradients may spend with no budget set: coordinates, for each seed.
 LARGE_EFFORT = 200_000_000
-# Beyond these, finding the blocks or factoring them takes longer than a matrix-free search.
-MOST_ENTRIES, MOST_WORK = 20_000_000, 3e9
+# Beyond this, factoring the blocks takes longer than a matrix-free search.
+MOST_WORK = 3e9
 # Functions are costly, as over data, if they compute so many elements for each variable.
 COSTLY = 32
 # The follower's elements times its variables, beyond which a global search takes too long.
@@ -46,6 +48,9 @@ class Structure:
     is_curved: bool = False  # the follower has constraints that are neither linear nor convex
     leader_is_curved: bool = False  # some of its constraints are not linear
     joint_blocks: Blocks | None = None  # if such a problem suits the joint descent
+    separation: Separation | None = None  # if the follower's variables are searched apart
+    is_opposed: bool = False  # the follower's response is the leader's worst case
+    x_restricts_y: bool = True  # the follower's constraints may hold x
     is_costly: bool = False  # and smooth, with a follower that has only bounds
     is_beyond_check: bool = False  # of such a follower's whole box
     factoring: Factoring | None = None  # if Newton steps are cheaper from the whole Hessian
@@ -97,17 +102,33 @@ class Structure:
         restrictions = find_restrictions(model, reading, left if whole else 0, must_stop)
         costs[0], left = costs[0] + restrictions.cost, left - restrictions.cost
         found = Structure(large, model.ny > LARGE, reading, costs, restrictions)
-        interior = not must_stop() and found._suits_interior_point(model, left, whole)
+        if whole and model.nx <= LARGE and not needs_gradients and not must_stop():
+            if not reading.follower or model.players:
+                found.separation, cost = find_separation(model, left)
+                costs[1], left = costs[1] + cost, left - cost
+            if found.separation:
+                why = "its variables are searched apart"
+                found.large, found.leader_obstacle, found.follower_obstacle = False, why, why
+                return found
+            if not (large or reading.follower) and left > 4 * len(model.trial_y):
+                found.is_opposed, cost = is_opposed(model)
+                costs[:], left = (own + cost for own in costs), left - 2 * cost
+        interior = (
+            not must_stop()
+            and not found.is_opposed
+            and found._suits_interior_point(model, left, whole)
+        )
         if whole and (large or needs_gradients or interior):
             found.leader_obstacle = found._examine(model, "leader", model.leader)
         if large or needs_gradients or interior or model.is_game:
             found.follower_obstacle = found._examine(model, "follower", model.follower)
         if interior and not found.follower_obstacle:
-            found.costs[1] += blocks.POINTS * model.ny
-            own = blocks.find_blocks(model, found.kinks, must_stop)
+            own = blocks.find_blocks(model, found.kinks, must_stop, spent := [0])
+            found.costs[1] += spent[0]
             found.blocks = own if own is not None and own.work <= MOST_WORK else None
         is_settled = found.convex or bool(found.kinks) or model.is_game
         found.is_curved = not is_settled and found._highest(model.follower).y > 1
+        found.x_restricts_y = found._highest(model.follower).x > 0
         found.leader_is_curved = whole and found._highest(model.leader).total > 1
         if whole and large and found.is_curved and found.blocks and not found.gradient_obstacle:
             found._find_joint_blocks(model, left - blocks.POINTS * model.ny, must_stop)
@@ -133,10 +154,9 @@ class Structure:
     def _find_joint_blocks(
         self, model: Model, allowance: float, must_stop: Callable[[], bool]
     ) -> None:
-        cost = blocks.POINTS * model.box.size
-        if model.box.size * model.width <= MOST_ENTRIES and 2 * cost <= allowance:
-            self.costs = [own + cost for own in self.costs]
-            found = blocks.find_joint_blocks(model, must_stop)
+        if 4 * blocks.POINTS * model.box.size <= allowance:
+            found = blocks.find_joint_blocks(model, must_stop, spent := [0])
+            self.costs = [own + spent[0] for own in self.costs]
             self.joint_blocks = found if found is not None and found.work <= MOST_WORK else None
 
     def _weigh(self, model: Model) -> None:
@@ -159,8 +179,7 @@ class Structure:
         level, degrees, form = model.follower, self.reading.degrees, self.reading.follower
         surveys = kinks.POINTS + 2 * TRACED
         readable = level.functions[-1].label in degrees and not level.box.has_integers
-        affordable = model.ny * (model.ny + level.constraints) <= MOST_ENTRIES
-        affordable &= blocks.POINTS * model.ny + surveys <= allowance
+        affordable = 2 * blocks.POINTS * model.ny + surveys <= allowance
         if not (readable and affordable) or model.is_game or model.leader.reads_duals:
             return False
         is_medium = model.nx * (whole and not model.leader.box.has_integers) + model.ny >= MEDIUM
@@ -178,7 +197,9 @@ class Structure:
             self.convex = convexity.is_convex_program(level, *at)
         except (RuntimeError, TypeError):  # the functions do work, but not under our eyes
             return False
-        if _is_vast(model) and not (self.convex or level.constraints):
+        if _is_vast(model) and not (
+            level.constraints or (self.convex and model.ny**2 < MOST_WORK / 100)
+        ):
             return False
         if self.kinks or self.large_follower:
             return bool(self.kinks or level.constraints)

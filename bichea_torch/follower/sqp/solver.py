@@ -29,7 +29,7 @@ from .local import LocalSearch, SqpMemory
 from .multistart import multistart
 from .ties import Ties
 
-RIVALS = 3
+RIVALS, MOST_RIVALS = 3, 40
 # Each search holds a matrix of ny² numbers, so responses are found this many numbers at a time.
 CURVATURE_ELEMENTS = 2**24
 AUDIT_STARTS, MOST_STARTS = 8, 128
@@ -42,7 +42,13 @@ LEAST_SCANNED, SCAN_POINTS_PER_VARIABLE = 4, 64
 
 
 class SqpFollower(FollowerSolver[SqpMemory]):
+    keeps_pool = True
+
     def __init__(self, task: Task) -> None:
+        # Against worst cases, as many responses may tie as the leader has variables, and one more.
+        is_opposed = task.structure.is_opposed
+        self.rivals = min(2 * task.model.nx + 2, MOST_RIVALS) if is_opposed else RIVALS
+        self.apart = APART / 8 if is_opposed else APART
         super().__init__(task)
         self.local = LocalSearch(self)
         if task.pessimistic:
@@ -59,7 +65,7 @@ class SqpFollower(FollowerSolver[SqpMemory]):
             *replace(common, ties_matter=common.ties_matter | task.pessimistic).fields(),
             kinks=torch.zeros_like(task.seed_index),
             warm_start=WarmStart.blank(z, self.model.follower.constraints),
-            archive=box.sample(task.streams.at("archive").latin(1 + RIVALS, box.size)),
+            archive=box.sample(task.streams.at("archive").latin(1 + self.rivals, box.size)),
         )  # type: ignore[misc]
 
     def bytes_for(self, rows: int) -> int:
@@ -87,7 +93,9 @@ class SqpFollower(FollowerSolver[SqpMemory]):
             starts = torch.cat([starts, archive], 1)
             used = (self.box.distance(starts, starts[:, :1]) > APART) & multimodal[:, None]
             used[:, 0] = True
-            if not self.task.pessimistic:  # one rival will do: the audit has the last word
+            if (
+                not self.task.pessimistic or self.rivals > RIVALS
+            ):  # one rival will do: the audit has the last word
                 rows = indices(multimodal)
                 rival = self._most_promising(seed_index[rows], x[rows], archive[rows, 1:])
                 starts[rows, 2:3] = rival
@@ -152,8 +160,9 @@ class SqpFollower(FollowerSolver[SqpMemory]):
         rival = (solutions.violation <= chosen.violation[:, None]) & (
             solutions.finished | (solutions.violation > 0)
         )
-        rival &= distance(solutions.y, chosen.y[:, None]) > APART
-        if not self.task.pessimistic:  # regularization reaches the ties that adjoin the response
+        rival &= distance(solutions.y, chosen.y[:, None]) > self.apart
+        if not (self.task.pessimistic or self.task.structure.is_opposed):
+            # Regularization reaches the ties that adjoin the response
             rival &= ~(tied_with_best(self, seed_index, solutions) & solutions.flat)
         stranded = (solutions.violation > 0).any(1) & (chosen.violation == 0)
         self.mark("multimodal", seed_index[rival.any(1) | stranded])
@@ -161,8 +170,13 @@ class SqpFollower(FollowerSolver[SqpMemory]):
         for older in self.memory.archive[seed_index, 1:].unbind(1):
             lowest = take(solutions.y, first(rival, solutions.f))
             archive.append(select(rival.any(1), lowest, older))
-            rival = rival & (distance(solutions.y, archive[-1][:, None]) > APART)
+            rival = rival & (distance(solutions.y, archive[-1][:, None]) > self.apart)
         self.learn(archive=self.memory.archive.index_copy(0, seed_index, torch.stack(archive, 1)))
+
+    def pool(self, seed_index: Tensor) -> tuple[Tensor, Tensor]:
+        cases = self.memory.archive[seed_index]
+        is_near = self.box.distance(cases[:, :, None], cases[:, None]) <= self.apart
+        return cases, ~is_near.tril(-1).any(2)
 
     def remember(self, y: Tensor) -> None:
         super().remember(y)

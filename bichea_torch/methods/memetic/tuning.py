@@ -59,6 +59,7 @@ class Tuning:
     final_iterations: int = 5  # and one for each variable
     ideal_starts: int = 1  # at the leader's optimum without the follower's objective
     unconstrained_starts: int = 1  # at its optimum without its own constraints; L-BFGS too
+    pooled_starts: int = 2  # against worst cases
     piece_starts: int = 5
     piece_rounds: int = 3
     eager_pieces_size: int = 12  # their cost grows with its cube: beyond it, they wait for a stall

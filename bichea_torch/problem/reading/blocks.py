@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model import Model
-from .expansion import expand
 from .kinks import Kinks, Smoothing
 from .probing import Spent
 
 POINTS = 2  # a derivative that vanishes at both is left out, which can only slow a search
+MOST_READ = 50_000_000  # numbers; beyond that, a search with no matrix is quicker
 
 
 class Blocks(NamedTuple):
@@ -46,60 +47,88 @@ class Blocks(NamedTuple):
 
 
 def find_blocks(
-    model: Model, kinks: Kinks, must_stop: Callable[[], bool] = lambda: False
+    model: Model,
+    kinks: Kinks,
+    must_stop: Callable[[], bool] = lambda: False,
+    spent: list[int] | None = None,
 ) -> Blocks | None:
-    """Of the follower's problem. None if the run must stop first."""
+    """Of the follower's problem. None if the run must stop first, or if it is too dense.
+
+    The points that it evaluates are added to `spent[0]`.
+    """
     level, x = model.follower, model.trial_x[:POINTS]
 
-    def values(y: Tensor) -> Tensor:
-        xs = x.repeat_interleave(y.shape[1], 0)
-        with Smoothing(kinks, torch.ones_like(x[:, 0])) if kinks else nullcontext():
+    def values(row: int, y: Tensor) -> Tensor:
+        xs = x[row].repeat(y.shape[1], 1)
+        with Smoothing(kinks, torch.ones_like(x[:1, 0])) if kinks else nullcontext():
             return level.raw(xs, y.flatten(0, 1).clone()).unflatten(0, y.shape[:2])
 
-    return _blocks_of(model, values, model.trial_y[:POINTS], level.equality, must_stop)
+    return _blocks_of(
+        model, values, model.trial_y[:POINTS], level.equality, must_stop, spent or [0]
+    )
 
 
-def find_joint_blocks(model: Model, must_stop: Callable[[], bool]) -> Blocks | None:
+def find_joint_blocks(
+    model: Model, must_stop: Callable[[], bool], spent: list[int]
+) -> Blocks | None:
     """Of a problem in x and y together, with both objectives and all constraints."""
     levels = model.leader, model.follower
 
-    def values(points: Tensor) -> Tensor:
+    def values(_: int, points: Tensor) -> Tensor:
         x, y = points.flatten(0, 1).split([model.nx, model.ny], 1)
         leader, follower = (level.raw(x.clone(), y.clone()) for level in levels)
         both = [leader[:, :1] + math.pi * follower[:, :1], leader[:, 1:], follower[:, 1:]]
         return torch.cat(both, 1).unflatten(0, points.shape[:2])
 
     points = torch.cat([model.trial_x, model.trial_y], 1)[:POINTS]
-    return _blocks_of(model, values, points, torch.cat([own.equality for own in levels]), must_stop)
+    return _blocks_of(
+        model, values, points, torch.cat([own.equality for own in levels]), must_stop, spent
+    )
 
 
 def _blocks_of(
     model: Model,
-    function: Callable[[Tensor], Tensor],  # from [B, P, n] to an objective and its constraints
+    function: Callable[
+        [int, Tensor], Tensor
+    ],  # near a row of the points: [1, P, n] to [1, P, 1 + m]
     points: Tensor,
     equalities: Tensor,
     must_stop: Callable[[], bool],
+    spent: list[int],
 ) -> Blocks | None:
     """Constraints that hold many variables link the blocks loosely, if that pays."""
     from scipy import sparse
 
+    from .coefficients import CoefficientReader
+
     device = model.device
     weights = torch.arange(2, 3 + len(equalities), device=device, dtype=points.dtype).log()
 
-    def with_lagrangian(z: Tensor) -> Tensor:
+    def with_lagrangian(row: int, z: Tensor) -> Tensor:
         if must_stop():
             raise Spent
-        values = function(z)
+        values = function(row, z)
         return torch.cat([values @ weights[:, None], values[..., 1:]], 2)
+
+    def spend(count: int) -> None:
+        spent[0] += count
+        if spent[0] * (points.shape[1] + len(equalities)) > MOST_READ:
+            raise Spent
 
     terms = len(model.follower.functions) + len(model.players)
     try:
-        about = expand(with_lagrangian, points, [0], terms)
+        readers = (
+            CoefficientReader(partial(with_lagrangian, row), point, [0], terms, spend)
+            for row, point in enumerate(points)
+        )
+        found = [reader.about_point(1 + len(equalities)) for reader in readers]
     except Spent:
         return None
     hessian, jacobian = (
-        sparse.csr_array((own != 0).any(0).cpu().numpy()).astype(float)
-        for own in (about.hessians[:, 0], about.jacobian[:, 1:])
+        sparse.csr_array(sum(abs(part) for part in parts) != 0).astype(float)
+        for parts in zip(
+            *((own[:1].gradient().linear, own.linear[1:]) for own in found), strict=True
+        )
     )
     equality = equalities.cpu().numpy()
     wide = equality | (jacobian.sum(1) > 2 * hessian.shape[0] ** 0.5)

@@ -21,7 +21,9 @@ def relaxed(
     The `ideal` ones move to the leader's optimum in the relaxation.
     """
     model, shape, flat = reduced.model, starts.F.shape, starts.flatten()
-    if not 0 < model.follower.constraints + model.leader.constraints <= MOST_CONSTRAINTS:
+    if not 0 < model.follower.constraints + model.leader.constraints <= MOST_CONSTRAINTS or (
+        reduced.follower.task.structure.separation and model.box.size > MOST_CONSTRAINTS
+    ):
         return starts
     rows = indices((ideal | (active & (starts.standing >= Standing.NO_RESPONSE))).flatten())
     if not len(rows):

@@ -20,6 +20,7 @@ from ..base import LocalStep
 from .adaptation import cma_generation, distribution_of
 from .borders import along_ray, at_jump
 from .descent import descend, descend_unconstrained
+from .exchange import exchanged
 from .pieces import active_set, cross_pieces
 from .relaxation import MOST_CONSTRAINTS, relaxed
 
@@ -57,6 +58,33 @@ class SqpStep(LocalStep[SqpStepMemory]):
         begun = self._placed(seed_index, starts, members)
         if not len(self.box.continuous):
             return memory, replace(starts, candidate=begun)
+        follower, found = self.reduced.follower, replace(starts, candidate=begun)
+        has_cases = follower.task.structure.is_opposed and follower.keeps_pool
+        by_pool = follower.is_multimodal(seed_index) & starts.active.any(1) & has_cases
+        if not by_pool.any():
+            return memory, self._descended(seed_index, found, members, tally)
+        ends = self._descended(
+            seed_index, replace(found, active=starts.active & ~by_pool[:, None]), members, tally
+        )
+        rows, width = indices(by_pool), ends.active.shape[1]
+        pooled = self._exchanged(seed_index[rows], found.rows(rows), streams.rows(rows))
+        return memory, ends.put(rows, pooled.filled(width, pooled.candidate[:, 0]))
+
+    def _exchanged(self, seed_index: Tensor, starts: Descents, streams: Streams) -> Descents:
+        """The pool makes a step costly, so only the first few starts descend."""
+        starts = starts.take(
+            order((~starts.active).to(torch.uint8), (~starts.fresh).to(torch.uint8))
+        )
+        few = starts[:, : self.tuning.pooled_starts]
+        ends = replace(few, candidate=exchanged(self.reduced, seed_index, few.candidate, streams))
+        return ends.filled(starts.active.shape[1], ends.candidate[:, 0])
+
+    def _descended(
+        self, seed_index: Tensor, starts: Descents, members: Candidate, tally: Tally
+    ) -> Descents:
+        if not starts.active.any():
+            return starts
+        begun = starts.candidate
         ends = self._raced(seed_index, begun, starts.active)
         # A descent follows one basin of the follower; where there are several, ask again.
         asking = starts.active & self.reduced.follower.is_multimodal(seed_index)[:, None]
@@ -73,7 +101,7 @@ class SqpStep(LocalStep[SqpStepMemory]):
         wanted = starts.active.any(1) & (tally.phase != Phase.RESTARTING)
         if self.model.box.size > self.tuning.eager_pieces_size:
             wanted &= tally.phase == Phase.EVOLVING
-        return memory, self._along_pieces(seed_index, found, begun, members, wanted)
+        return self._along_pieces(seed_index, found, begun, members, wanted)
 
     def _placed(self, seed_index: Tensor, starts: Descents, members: Candidate) -> Candidate:
         """The starts, with two fresh ones moved to where the leader would like to be."""
