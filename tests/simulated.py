@@ -170,8 +170,8 @@ def main(names):
     from bichea_torch.problem import evaluator, model
     from bichea_torch.run import devices
 
-    named = devices._named
-    devices._named = lambda name: DEVICE if name == "sim" else named(name)
+    named = devices.named
+    devices.named = lambda name: DEVICE if name == "sim" else named(name)
     evaluator.CHUNK["sim"] = evaluator.CHUNK["cuda"]
     model.Model.mode = lambda *_: torch.no_grad()  # inference mode refuses wrapped tensors
     torch.inference_mode = lambda mode=True: torch.enable_grad() if not mode else torch.no_grad()

@@ -66,6 +66,7 @@ def run(
     method: Annotated[
         str, typer.Option(help=f"auto, {', '.join(METHODS)}; or several, with commas between.")
     ] = "auto",
+    points: Annotated[int, typer.Option(help="The size of a front.")] = 100,
     stance: Annotated[str, typer.Option(help="optimistic or pessimistic.")] = "optimistic",
     tol: Annotated[float, typer.Option(help="The relative follower gap allowed.")] = 1e-6,
     feasibility_tol: Annotated[float, typer.Option(help="The violation allowed.")] = 1e-8,
@@ -101,6 +102,7 @@ def run(
         raise ProblemError("Each worker gets its own GPU: with --workers, give --device cuda.")
     check_choice("--dtype", dtype, ("float64", "float32"))
     options = {
+        "points": points,
         "stance": stance,
         "tol": tol,
         "feasibility_tol": feasibility_tol,

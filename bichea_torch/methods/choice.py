@@ -5,10 +5,11 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
+from ..core.errors import ProblemError
 from ..follower.choice import checker_names, searcher_names, searches_exactly
 from ..problem.bounds import read_bounds
 from ..problem.caps import Caps
-from ..problem.definition import Problem
+from ..problem.definition import Problem, has_several_objectives
 from ..problem.model import Model
 from ..problem.structure import LARGE as LARGE_SIZE
 from ..problem.structure import Structure
@@ -28,7 +29,7 @@ SMALL = Bichea(population=20, generations=48, local_search="exact", patience=4)
 LARGE = Bichea(population=5, generations=60, directions=2, local_search="exact", patience=4)
 # Where responses are costly and a proof may be near.
 BRIEF = replace(LARGE, population=6, generations=8, patience=3)
-ROUGH_STEPS = 1000
+ROUGH_STEPS, FRONT_EPOCHS = 1000, 40
 # Where no population of true responses can be paid for, the leading sector takes rough steps.
 OVER_DATA = replace(LARGE, sectors=("O_F",), generations=ROUGH_STEPS)
 FOR_SMALL_BUDGETS = Surrogate()
@@ -62,6 +63,8 @@ def choose(
     may_prove: bool = False,
 ) -> Recipe:
     """With no method, that of "auto". A given one is followed by a proof only if it `may_prove`."""
+    if model.reduction and model.reduction.leader.count > 1:
+        return _for_front(model, structure, method)
     on_vertices, reason = _has_vertices(model, structure, pessimistic), ""
     is_quick = not (on_vertices or structure.large or searches_exactly(model, structure))
     hindrance = _hindrance(model, structure) if method is None or may_prove else "not asked for"
@@ -119,8 +122,22 @@ def choose(
     return Recipe(method, (*parts, first, search, last), follower, preset, reason)
 
 
+def _for_front(model: Model, structure: Structure, method: Settings | None) -> Recipe:
+    reason = "" if method else "Chose nested: the leader has several objectives."
+    method = method or Nested()
+    if not isinstance(method, Nested):
+        raise ProblemError(
+            f"method={spec_of(method).name!r} finds no fronts, but the leader has several "
+            "objectives. Use method='auto' or 'nested'."
+        )
+    part = Part("front", ("front",), min(method.max_iterations, FRONT_EPOCHS))
+    return Recipe(method, (part,), searcher_names(model, structure, "sqp"), None, reason)
+
+
 def why_small_budget(problem: Problem, max_evaluations: Any, timeout: float | None) -> str:
     """Why evaluations seem to be costly, if they do. That is settled before any is made."""
+    if has_several_objectives(problem):
+        return ""
     followers = problem.follower if isinstance(problem.follower, Sequence) else [problem.follower]
     levels = problem.leader, *followers
     nx, *parts = (len(read_bounds(level.bounds, None).low) for level in levels)

@@ -9,6 +9,7 @@ from ..problem.task import Task
 from .bichea.search import SectorSearch
 from .bichea.settings import Bichea
 from .bichea.strategies import STRATEGIES
+from .fronts.search import FrontSearch
 from .memetic.search import MemeticSearch
 from .memetic.settings import Gradient, Nested
 from .memetic.stage import MemeticStage, TrueSector
@@ -30,6 +31,7 @@ class Part(NamedTuple):
 
     kind        what runs                                   size
     rough       rough steps, for costly functions           its limit on steps
+    front       the search for a leader's front             its limit on steps
     start       the memetic search's first population       0
     published   sectors under the paper's rules             the place of the first in the schedule
     sector      O_F or P_F on true responses                its steps
@@ -97,6 +99,9 @@ class Recipe:
         for part in self.parts:
             if part.kind == "method":
                 stages.append(spec_of(self.method).stage(task, self.method, follower))
+            elif part.kind == "front":
+                assert follower is not None
+                stages.append(FrontSearch(follower, part.names[0], part.size))
             elif part.kind == "rough":
                 assert follower is not None
                 is_sector = part.names[0] in STRATEGIES
@@ -162,6 +167,7 @@ class Recipe:
         step = self.preset and LOCAL_STEPS[PRESETS[self.preset].local_step]
         texts = {
             "rough": "rough steps, which tighten as x comes to rest",
+            "front": "an archive of nondominated members, with SQP descents",
             "start": "a first population, with its responses",
             "published": "by the published rules",
             "sector": f"on true responses, with {step} descents",

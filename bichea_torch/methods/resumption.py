@@ -18,8 +18,7 @@ BY_DIFFERENCES, BY_GRADIENTS = Nested(max_iterations=40), Gradient(max_iteration
 
 def usual_search(task: Task) -> Stage[Any]:
     method = BY_DIFFERENCES if task.structure.gradient_obstacle else BY_GRADIENTS
-    (stage,) = choose(task.model, task.structure, task.pessimistic, method).stages(task)
-    return stage
+    return choose(task.model, task.structure, task.pessimistic, method).stages(task)[-1]
 
 
 def resumed(search: Callable[[Task], Stage[Any]], task: Task, start: Points) -> Answer:

@@ -19,14 +19,15 @@ class Level:
     Every function takes `x[..., nx]` and `y[..., ny]`, and is only called inside the bounds.
 
     Attributes:
-        objective: Returns `[...]`.
+        objective: Returns `[...]`. For several objectives, a list of such functions; or one that
+            returns them all, if `maximize` is a list.
         bounds: One `(low, high)` for each of this level's variables, an `[n, 2]` array or
             tensor, or `scipy.optimize.Bounds`. None or an infinity leaves an end open.
         ge: Constraints ≥ 0: a function, or a list of functions, each returning `[...]`,
             `[..., m]` or a list of `[...]`.
         le: Constraints ≤ 0, in the same forms.
         eq: Constraints = 0, in the same forms.
-        maximize: Whether a larger objective is better.
+        maximize: Whether a larger objective is better: one flag, or one for each objective.
         integer: True, or one boolean for each variable.
         solver: For a follower, your own solver of its problem. It takes `x[..., nx]` and returns
             `y[..., ny]`, with NaN where there is no response; with `vectorized=False`, one
@@ -47,21 +48,27 @@ class Level:
         2.0
     """
 
-    objective: Function
+    objective: Any
     bounds: Any
     _: KW_ONLY
     ge: Constraints = None
     le: Constraints = None
     eq: Constraints = None
-    maximize: bool = False
+    maximize: bool | Sequence[bool] = False
     integer: Any = None
     solver: Callable[[Any], Any] | None = None
     duals: bool = False
     start: Any = None
 
     def __post_init__(self) -> None:
-        if not callable(self.objective):
-            raise ProblemError(f"objective must be a function of (x, y); got {self.objective!r}.")
+        if isinstance(self.objective, list | tuple) and len(self.objective) == 1:
+            object.__setattr__(self, "objective", self.objective[0])
+        if not all(map(callable, as_functions(self.objective) or [None])):
+            raise ProblemError(
+                "objective must be a function of (x, y), or a list of them; "
+                f"got {self.objective!r}."
+            )
+        self._check_senses()
         for kind in ("ge", "le", "eq"):
             if not all(map(callable, as_functions(getattr(self, kind)))):
                 raise ProblemError(
@@ -70,11 +77,29 @@ class Level:
                 )
         if self.solver is not None and not callable(self.solver):
             raise ProblemError(f"solver must be a function of x; got {self.solver!r}.")
-        check_flag("maximize", self.maximize)
         check_flag("duals", self.duals)
         if isinstance(self.bounds, Iterator):  # it can be read only once
             object.__setattr__(self, "bounds", list(self.bounds))
         read_start(self.start, read_bounds(self.bounds, self.integer))
+
+    @property
+    def _has_several(self) -> bool:
+        return not callable(self.objective) or isinstance(self.maximize, tuple)
+
+    def _check_senses(self) -> None:
+        given: Any = self.maximize
+        given = given.tolist() if hasattr(given, "tolist") else given
+        flags = [
+            check_flag("maximize", own)
+            for own in (given if isinstance(given, list | tuple) and given else [given])
+        ]
+        count = len(as_functions(self.objective))
+        if isinstance(given, list | tuple):
+            if count > 1 and len(flags) != count:
+                raise ProblemError(
+                    f"There are {count} objectives, but maximize has {len(flags)} flags."
+                )
+            object.__setattr__(self, "maximize", tuple(flags) if len(flags) > 1 else flags[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +185,8 @@ class Problem:
             raise ProblemError(
                 "solver= belongs to the follower's Level; the leader cannot have one."
             )
+        if self.leader._has_several or any(own._has_several for own in followers):
+            _check_several(self.leader, self.follower)
         if self.leader.start is not None:
             raise ProblemError("start= belongs to the follower's Level; give the leader's as x0=.")
         if any(own.duals for own in followers):
@@ -168,6 +195,23 @@ class Problem:
             read_bounds(own.bounds, own.integer).integer.any() for own in followers
         ):
             raise ProblemError("The leader has duals=True, but an integer follower has no duals.")
+
+
+def has_several_objectives(problem: Problem) -> bool:
+    levels = problem.leader, problem.follower
+    return any(isinstance(level, Level) and level._has_several for level in levels)
+
+
+def _check_several(leader: Level, follower: Level | Sequence[Level]) -> None:
+    if not isinstance(follower, Level):
+        raise ProblemError(
+            "Several objectives are not supported with a list of followers. If those are "
+            "independent, state them as one."
+        )
+    if leader.duals:
+        raise ProblemError("duals=True is not supported with several objectives.")
+    if follower.solver and follower._has_several:
+        raise ProblemError("solver= is not supported for a follower with several objectives.")
 
 
 def as_functions(constraints: Constraints) -> list[Any]:

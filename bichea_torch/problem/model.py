@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class Model:
     is_game: bool = False  # what one follower chooses matters to another
     original: "Model | None" = None  # before it was scaled, if that has changed it
     start: Tensor | None = None  # [ny]: of the follower's local searches; NaN where none is given
+    reduction: Any = None  # of a problem with several objectives, to this one
     is_parametric: bool = False  # its seeds differ in their parameters, so no coefficient is fixed
     sizing_was_cut: bool = False  # a budget has had a say in its units
 

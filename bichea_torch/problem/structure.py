@@ -110,7 +110,7 @@ class Structure:
                 why = "its variables are searched apart"
                 found.large, found.leader_obstacle, found.follower_obstacle = False, why, why
                 return found
-            if not (large or reading.follower) and left > 4 * len(model.trial_y):
+            if not (large or reading.follower or model.reduction) and left > 4 * len(model.trial_y):
                 found.is_opposed, cost = is_opposed(model)
                 costs[:], left = (own + cost for own in costs), left - 2 * cost
         interior = (

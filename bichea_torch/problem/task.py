@@ -26,6 +26,7 @@ class Task:
     compile: bool = False
     caps: Caps = Caps()  # noqa: RUF009  # the user's; the evaluator's keep a part back for the check
     y0: Tensor | None = None  # [K, ny]: earlier responses to `x0`
+    points: int = 100  # of a front
 
     @property
     def model(self) -> Model:

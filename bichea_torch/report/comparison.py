@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ..core.errors import ProblemError
 from ..core.files import distinct_names
-from ..results.figures import convergence
+from ..results.figures import convergence, fronts
 from ..results.result import Result
 from . import costs
 from .page import Picture, write_page
@@ -78,8 +79,12 @@ def _labels(results: list[Result]) -> list[str]:
 
 
 def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
+    every = [run for group in by_problem for run in group]
+    with_fronts = [group for group in by_problem if group[0].result.fronts]
+    by_problem = [group for group in by_problem if not group[0].result.fronts]
     runs = [run for group in by_problem for run in group]
-    tables = _objectives(runs), _reliability(runs), _method_tests(by_problem), _sector_tests(runs)
+    tables = [_objectives(runs), _fronts(with_fronts), _reliability(every)]
+    tables += [_method_tests(by_problem), _sector_tests(runs)]
     yield from (table for table in tables if table.rows)
     labelled = [
         (group[0].problem, [(run.label, run.result) for run in group]) for group in by_problem
@@ -91,7 +96,10 @@ def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
     for number, (title, own, F) in enumerate(known, start=1):
         curves, heading = costs.error_curves(title, own, F), f"Error against evaluations: {title}"
         yield Picture(f"errors_{number}_{title}", heading, curves, costs.ERRORS_NOTE)
-    for number, run in enumerate(runs, start=1):
+    for number, run in enumerate(every, start=1):
+        if run.result.fronts:
+            heading = f"Front: {run.problem}, {run.label}"
+            yield Picture(f"front_{number}_{run.problem}", heading, fronts(run.result))
         name = f"convergence_{number}_{run.problem}_{run.result.method}"
         yield Picture(name, f"Convergence: {run.problem}, {run.label}", convergence(run.result))
 
@@ -121,6 +129,35 @@ def _objectives(runs: list[Run]) -> Table:
     columns = ["problem", "method", "known F", *(f"{s} {v}" for v in "Ff" for s in statistics)]
     note = "Over the feasible seeds. Best F and f are those of the best seed, converged ones first."
     return Table("objectives", "Objectives", columns, rows, note)
+
+
+def _fronts(by_problem: list[list[Run]]) -> Table:
+    rows: list[list[Cell]] = []
+    for group in by_problem:
+        joint = replace(group[0].result, fronts=[own for run in group for own in run.result.fronts])
+        assert joint.hypervolume is not None
+        volumes = joint.hypervolume.split([len(run.result.fronts) for run in group])
+        for (problem, label, result), own in zip(group, volumes, strict=True):
+            points = torch.tensor([len(front.F) for front in result.fronts])
+            rows.append(
+                [
+                    problem,
+                    label,
+                    round(_median(points)),
+                    float(own.max()),
+                    _median(own),
+                    float(own.min()),
+                ]
+            )
+    columns = [
+        "problem",
+        "method",
+        "points",
+        *(f"{s} hypervolume" for s in ("best", "median", "worst")),
+    ]
+    return Table(
+        "fronts", "Fronts", columns, rows, "All runs of a problem share one reference point."
+    )
 
 
 def _reliability(runs: list[Run]) -> Table:

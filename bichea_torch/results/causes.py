@@ -25,6 +25,20 @@ CAUSES = {
     ),
     "spread": Cause("converged", "a proof is withheld, since {unresolved}", NO_SPREAD),
     "no_bound": Cause("converged", "the exact method met numerical trouble, and gives no bound"),
+    "front": Cause(
+        "converged",
+        "converged: the front has stopped growing, and its {points} points have passed the check",
+    ),
+    "refuted_points": Cause(
+        "unverified",
+        "the check has refuted {refuted} points of the front, and passed the other {points}",
+        "The front may have holes. Run more seeds, and use their merged front.",
+    ),
+    "no_front": Cause("infeasible", "no bilevel-feasible point was found", SIGNS),
+    "inefficient": Cause(
+        "unverified",
+        "the follower could gain in one objective and lose in none: Benson's gap is {gap:.3g}",
+    ),
     "timeout": Cause("budget", "Stopped by timeout={timeout}", f"Raise the budget. {GO_ON}"),
     "evaluations": Cause(
         "budget", "Stopped by max_evaluations={max_evaluations}", f"Raise the budget. {GO_ON}"

@@ -1,11 +1,13 @@
 """A result's values, apart from the ways to show and store them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.pareto import hypervolume, nondominated
 from ..core.ranking import order
 from .record import Record
 
@@ -19,6 +21,9 @@ CURVES = (
     "F", "f", "best_F", "bound", "violation", "feasible_share", "diversity", "follower_gap",
     "evaluations",
 )  # fmt: skip
+# Only the runs that have these keep them.
+FRONT_CURVES = ("hypervolume", "front_size")
+FRONT_FIELDS = ("x", "y", "F", "f", "follower_gap")
 STATUSES = ("converged", "unverified", "budget", "interrupted", "infeasible")
 # For a result that a program builds with no causes.
 USUAL_CAUSES = dict(
@@ -60,6 +65,7 @@ class ResultData:
     cause: list[str] = field(default_factory=list)
     feasible: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
     borrowed: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
+    fronts: list[Record] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not self.cause:
@@ -72,7 +78,7 @@ class ResultData:
         if not self.proof:
             object.__setattr__(self, "proof", ["none"] * len(self.F))
         if not len(self.bound):
-            object.__setattr__(self, "bound", torch.full_like(self.F, torch.nan))
+            object.__setattr__(self, "bound", torch.full_like(self.violation, torch.nan))
         if not self.duals:
             none = self.F.new_zeros(len(self.F), 0)
             object.__setattr__(self, "duals", Record(dict.fromkeys(("ge", "le", "eq"), none)))
@@ -82,9 +88,51 @@ class ResultData:
         """Whether each seed's status is "converged"."""
         return torch.tensor([status == "converged" for status in self.status], device="cpu")
 
+    @cached_property
+    def front(self) -> Record | None:
+        """The nondominated points of all seeds' fronts, in the order of the first objective.
+
+        Points that a budget has left unchecked count only if there are no others.
+        """
+        if not self.fronts:
+            return None
+        joined = {name: torch.cat([own[name] for own in self.fronts]) for name in FRONT_FIELDS}
+        costs, is_checked = joined["F"] * self._signs, ~joined["follower_gap"].isnan()
+        rows = costs[:, 0].argsort(stable=True)
+        rows = rows[is_checked[rows]] if is_checked.any() else rows
+        rows = rows[nondominated(costs[rows])]
+        return Record({name: values[rows] for name, values in joined.items()})
+
+    @cached_property
+    def reference(self) -> Tensor | None:
+        """The corner of the hypervolume: the merged front's worst values, and a tenth beyond."""
+        if self.front is None or not len(self.front.F):
+            return None if self.front is None else torch.full_like(self.F[0], torch.nan)
+        ideal, nadir = (self.front.F * self._signs).aminmax(dim=0)
+        extent = torch.where(nadir > ideal, nadir - ideal, nadir.abs().clamp_min(1))
+        return (nadir + extent / 10) * self._signs
+
+    @cached_property
+    def hypervolume(self) -> Tensor | None:
+        """For each seed, the volume between its front and the `reference`."""
+        return (
+            self.F.new_tensor([self._volume(own) for own in self.fronts]) if self.fronts else None
+        )
+
+    def _volume(self, front: Record) -> float:
+        assert self.reference is not None
+        return hypervolume(front.F * self._signs, self.reference * self._signs)
+
+    @property
+    def _signs(self) -> Tensor:
+        return 1 - 2 * self.F.new_tensor(self.problem.maximize[0])
+
     @property
     def best(self) -> Record:
-        """The best seed's row: successful ones first, then feasible ones, then by F."""
+        """The best seed's row: successful ones first, then feasible ones, then by F.
+
+        With fronts, it is the seed with the most hypervolume.
+        """
         row = int(ranking(self)[0, 0])
         values = {name: getattr(self, name)[row] for name in (*PER_SEED, "success")}
         return Record(values | {"duals": Record({k: own[row] for k, own in self.duals.items()})})
@@ -94,5 +142,6 @@ def ranking(result: ResultData, instances: int = 1) -> Tensor:
     """[instances, seeds]: successful seeds first, then feasible ones, then by F."""
     sign = -1 if result.problem.maximize_F else 1
     excess = torch.where(result.feasible, 0, result.violation)
-    keys = ~result.success, ~result.feasible, excess, sign * result.F
+    cost = sign * result.F if result.hypervolume is None else -result.hypervolume
+    keys = ~result.success, ~result.feasible, excess, cost
     return order(*(key.double().nan_to_num(torch.inf).view(instances, -1) for key in keys))

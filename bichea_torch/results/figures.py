@@ -1,14 +1,17 @@
 """The convergence figure, and the parts that other figures share with it."""
 
+import math
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import combinations, groupby
 from typing import Any
 
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from ..core.errors import ProblemError
 from ..core.files import one_line
 from .bands import quartiles, with_errors
 from .data import ResultData
@@ -27,6 +30,8 @@ def convergence(result: ResultData, figure: Figure | None = None) -> Figure:
     history = result.history
     shown = with_errors({name: history[name] for name in ("F", "f", "best_F")}, result.problem)
     curves = {"F": history.F, "f": history.f}
+    if "hypervolume" in history:
+        curves = {"hypervolume": history.hypervolume, "points": history.front_size}
     if answered := bool(history.best_F.isfinite().any()):
         curves["best F"] = shown["best_F"]
     if "error" in shown:
@@ -54,6 +59,33 @@ def convergence(result: ResultData, figure: Figure | None = None) -> Figure:
             grid[0, column].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
     name = one_line(result.problem.name or "Problem")
     title = f"{name}, {result.method}: median and quartiles of {len(result.seeds)} seeds"
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def fronts(result: ResultData, figure: Figure | None = None) -> Figure:
+    """Each pair of objectives: all seeds' points, the merged front, and the compromise."""
+    if result.front is None:
+        raise ProblemError("This result has no front: its leader has one objective.")
+    figure = figure or Figure()
+    every = torch.cat([own.F for own in result.fronts])
+    layers = {"all seeds": every, "merged front": result.front.F, "compromise": result.best.F[None]}
+    return scatters(figure, layers, one_line(result.problem.name or "Problem"))
+
+
+def scatters(figure: Figure, layers: dict[str, Tensor], title: str) -> Figure:
+    """Of up to three sets of points [N, k]."""
+    pairs = list(combinations(range(next(iter(layers.values())).shape[1]), 2))[:6]
+    figure.set_size_inches(5.5 * min(3, len(pairs)), 4.5 * math.ceil(len(pairs) / 3))
+    figure.set_layout_engine("constrained")
+    grid = figure.subplots(math.ceil(len(pairs) / 3), min(3, len(pairs)), squeeze=False)
+    styles = (".", COLOURS[5], 5), (".", COLOURS[0], 3), ("*", COLOURS[4], 12)
+    for axes, (across, up) in zip(grid.flat, pairs, strict=False):
+        for (label, F), (marker, colour, size) in zip(layers.items(), styles, strict=False):
+            axes.plot(F[:, across], F[:, up], marker, color=colour, ms=size, label=label)
+        axes.set(xlabel=f"F{across}", ylabel=f"F{up}")
+        axes.grid(alpha=0.2)
+    grid[0, 0].legend(frameon=False)
     figure.suptitle(title, parse_math=False)
     return figure
 

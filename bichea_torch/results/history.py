@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .data import CURVES, PER_SEED
+from .data import CURVES, FRONT_CURVES, PER_SEED
 from .record import Record
 from .result import Result
 
@@ -28,7 +28,8 @@ def as_history(blocks: Sequence[Block], seeds: int, dtype: torch.dtype) -> Recor
         "step": [step for block in blocks for step in block.steps],
         "stage": [label for block in blocks for label in block.labels],
     }
-    for name in CURVES:
+    usual = CURVES + FRONT_CURVES * any(FRONT_CURVES[0] in block.curves for block in blocks)
+    for name in usual:
         kind = torch.int64 if name == "evaluations" else dtype
         parts = [
             block.curves[name]
@@ -37,7 +38,7 @@ def as_history(blocks: Sequence[Block], seeds: int, dtype: torch.dtype) -> Recor
             for block in blocks
         ]
         history[name] = torch.cat([torch.zeros(seeds, 0, dtype=kind), *parts], 1)
-    sectors = [block for block in blocks if block.curves.keys() - set(CURVES)]
+    sectors = [block for block in blocks if block.curves.keys() - set(usual)]
     if sectors:
         history["sector"] = [label for block in sectors for label in block.labels]
         for name in sorted(sectors[0].curves.keys() - set(CURVES)):
@@ -46,7 +47,11 @@ def as_history(blocks: Sequence[Block], seeds: int, dtype: torch.dtype) -> Recor
 
 
 def as_block(history: Record) -> Block:
-    return Block(history.step, history.stage, {name: history[name] for name in CURVES})
+    return Block(
+        history.step,
+        history.stage,
+        {name: history[name] for name in CURVES + FRONT_CURVES if name in history},
+    )
 
 
 def thinned(history: Record) -> Record:
@@ -91,6 +96,7 @@ def merge(results: Sequence[Result]) -> Result:
                 }
             )
     rows["duals"] = Record({kind: _duals(results, kind) for kind in results[0].duals})
+    rows["fronts"] = [front for result in results for front in result.fronts]
     return replace(results[0], **rows, sectors=sectors, history=_merge_histories(results))
 
 
@@ -130,5 +136,7 @@ def _merge_histories(results: Sequence[Result]) -> Record:
             nothing = 0 if key == "evaluations" else torch.nan
             blank = like.new_full((len(result.seeds), 1, *like.shape[2:]), nothing)
             curve = torch.cat([blank, result.history.get(key, blank[:, :0])], 1)
-            parts[key].append(curve[:, done if key in CURVES else done[: len(sectors)]])
+            parts[key].append(
+                curve[:, done if key in CURVES + FRONT_CURVES else done[: len(sectors)]]
+            )
     return Record(merged | {key: torch.cat(own) for key, own in parts.items()})

@@ -51,6 +51,9 @@ class Result(ResultData):
         leader_evaluations: The points at which each seed has evaluated the leader's functions.
             The checks before and after the search count, and autograd's backward passes do not.
         follower_evaluations: The same for the follower's functions.
+        fronts: If the leader has several objectives, each seed's front: `x`, `y`, `F`, `f` and
+            `follower_gap`, with a row for each point. The seed's own row is then its compromise,
+            and `F` has a column for each objective. So has `f`, for a follower with several.
         sectors: For BICHEA, by strategy: the leading member's `x`, `y`, `F` and `f` at the
             sector's end. A repeated strategy is numbered, as "O_F (2)".
         history: The lists `step` and `stage`, and curves of `[seeds, steps]`: `F`, `f`, `best_F`,
@@ -104,7 +107,8 @@ class Result(ResultData):
         """Draw a figure, which `matplotlib.pyplot.show()` then shows.
 
         Args:
-            kind: "convergence" shows the objectives step by step. "landscape" shows F along the
+            kind: "convergence" shows the objectives step by step. "front" shows the seeds' fronts.
+                "landscape" shows F along the
                 follower's response, with the seeds' answers, for one or two leader variables.
                 It solves the follower's problem at each point of a grid.
             problem: For the landscape of a result that was loaded, since a file holds no functions.
@@ -112,14 +116,18 @@ class Result(ResultData):
         """
         from matplotlib import pyplot
 
-        from .figures import convergence
+        from .figures import convergence, fronts
         from .landscape import landscape
 
-        check_choice("kind", kind, ("convergence", "landscape"))
+        check_choice("kind", kind, ("convergence", "front", "landscape"))
         figure, stated = pyplot.figure(), problem or vars(self).get(STATED)
         try:
             if kind == "convergence":
                 return convergence(self, figure)
+            if kind == "front":
+                return fronts(self, figure)
+            if "maximize" in self.problem:
+                raise ProblemError("A landscape needs one objective at each level.")
             if not isinstance(stated, Problem):
                 raise ProblemError("A landscape needs the functions: pass the Problem as problem=.")
             return landscape(self, stated, points, figure)
@@ -157,6 +165,7 @@ def loads(text: str) -> Result:
     values = {field: stored[name] for name, field in names.RESULT_FIELDS.items()}
     values["sectors"] = {name: Record(sector) for name, sector in values["sectors"].items()}
     values |= {name: Record(values[name]) for name in ("history", "problem", "duals")}
+    values["fronts"] = list(map(Record, values["fronts"]))
     result = Result(**values)
     validate(result)
     return result

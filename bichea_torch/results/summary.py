@@ -12,6 +12,7 @@ from .advice import UNPROVED, next_step
 from .data import ResultData
 
 SHOWN_VARIABLES, SHOWN_OPTIMA = 6, 5
+AGREEMENT = 0.98  # of the merged front's hypervolume
 
 
 def summarize(result: ResultData) -> str:
@@ -38,7 +39,16 @@ def facts(result: ResultData) -> Iterator[tuple[str, str]]:
     yield "evaluations", f"{int(evaluations):,} for the median seed"
     if best.bound.isfinite():
         yield "bound", number(best.bound)
-    if best.success:
+    if result.front is not None:
+        yield (
+            "front",
+            f"{len(result.front.F):,} points from all seeds; the rows above are a compromise",
+        )
+        yield (
+            "agreement",
+            f"{agreement} of {len(result.status)} seeds have {AGREEMENT:.0%} of its hypervolume",
+        )
+    elif best.success:
         yield "agreement", f"{agreement} of {len(result.status)} seeds reach the best F"
         optima = distinct_optima(result)
         for row, *others in optima[:SHOWN_OPTIMA] if len(optima) > 1 else []:
@@ -77,6 +87,12 @@ def vector(values: Tensor) -> str:
 
 def agreeing(result: ResultData) -> int:
     """The successful seeds that have found the best F by themselves."""
+    if result.front is not None and result.hypervolume is not None:
+        return int(
+            (
+                result.success & (result.hypervolume >= AGREEMENT * result._volume(result.front))
+            ).sum()
+        )
     return int((result.success & ~result.borrowed & same_value(result, result.best.F)).sum())
 
 
@@ -90,7 +106,7 @@ def same_value(result: ResultData, F: Tensor) -> Tensor:
 
 def distinct_optima(result: ResultData) -> list[list[int]]:
     """The rows of the successful seeds, grouped by F and x, best first."""
-    left, groups = result.success, []
+    left, groups = result.success & (not result.fronts), []
     cost = -result.F if result.problem.maximize_F else result.F
     size = result.x.abs().amax(0).clamp_min(result.problem.get("unit_x", 1.0))
     while left.any():

@@ -17,9 +17,14 @@ SCALARS = (
 
 def columns(result: ResultData) -> dict[str, Any]:
     """Flat columns: a vector, as x, becomes x0, x1 and so on."""
-    values = {"seed": result.seeds}
+    values: dict[str, Any] = {"seed": result.seeds}
     values |= {name: getattr(result, name) for name in ("status", "success", "F", "f", "x", "y")}
     values |= {name: getattr(result, name) for name in SCALARS}
+    if result.fronts:
+        values |= {
+            "hypervolume": result.hypervolume,
+            "points": [len(own.F) for own in result.fronts],
+        }
     values |= {f"dual_{kind}": own for kind, own in result.duals.items()}
     flat: dict[str, Any] = {}
     for name, value in values.items():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .causes import CAUSES
-from .data import CURVES, PER_SEED, STATUSES, ResultData
+from .data import CURVES, FRONT_FIELDS, PER_SEED, STATUSES, ResultData
 
 TEXTS = ("status", "message", "proof", "cause")
 PROBLEM = {
@@ -25,6 +25,14 @@ def validate(result: ResultData) -> None:
         _require(f"problem.{name}", isinstance(problem[name], kind))
     followers = problem.get("followers")
     widths = {"x": [problem.nx], "y": [problem.ny], "f": [followers] if followers else []}
+    for name, senses in zip("Ff", problem.get("maximize", ()), strict=False):
+        widths[name] = [len(senses)] * (len(senses) > 1)
+    _require("fronts", len(result.fronts) == seeds * bool(widths.get("F")))
+    for front in result.fronts:
+        points = len(front["F"])
+        _require(
+            "fronts", all(_has_shape(front[n], points, *widths.get(n, [])) for n in FRONT_FIELDS)
+        )
     for name in PER_SEED:
         value, width = getattr(result, name), widths.get(name, [])
         _require(

@@ -14,7 +14,6 @@ from typing import Any
 
 from ..core.errors import ProblemError
 from ..results import result as stored
-from ..results.data import CURVES
 from ..results.history import Block
 from ..results.record import Record
 from ..results.result import Result
@@ -195,7 +194,9 @@ class _Reporter:
             self._send(step=[label, done, total], view=view() if self.wants_views else {})
 
     def on_block(self, block: Block) -> None:
-        curves = {name: curve for name, curve in block.curves.items() if name in CURVES}
+        curves = {
+            name: curve for name, curve in block.curves.items() if not name.startswith("top_")
+        }
         self._send(block=block._replace(curves=curves))
 
     def _send(self, **message: object) -> None:

@@ -15,6 +15,7 @@ SOLVERS = {
     "newton": "matrix-free Newton steps",
     "interior": "an interior-point method",
     "exact": "HiGHS",
+    "separable": "a global search of each variable",
     "game": "Newton steps on the followers' joint conditions",
     "user": "the follower's own solver",
 }

@@ -38,7 +38,7 @@ def place(
 ) -> tuple[Model, str]:
     """The checked problem on a device; and if "auto" had a choice for so many rows, its reason."""
     if device != "auto":
-        return _warn_of_tf32(build_model(problem, _named(device), dtype, small_budget)), ""
+        return _warn_of_tf32(build_model(problem, named(device), dtype, small_budget)), ""
     cpu = torch.device("cpu")
     if not torch.cuda.is_available() or not problem.vectorized:
         return build_model(problem, cpu, dtype, small_budget), ""
@@ -80,7 +80,7 @@ def _allows_tf32() -> bool:
     return matmul.allow_tf32 if newer is None else newer == "tf32"
 
 
-def _named(name: str | torch.device) -> torch.device:
+def named(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):

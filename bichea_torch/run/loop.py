@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..core.errors import ProblemError
 from ..core.rows import Rows
+from ..methods.fronts.search import FrontSearch
 from ..methods.reduced import Standing
-from ..methods.stage import Allowance, Answer, Begun, Bound, Points, Stage
+from ..methods.stage import Allowance, Answer, Begun, Bound, Log, Points, Stage
 from ..problem.caps import Caps
 from ..problem.evaluator import Overdue
 from ..results.history import Block, as_history
@@ -20,7 +21,8 @@ from ..results.result import Result
 from ..storage.archive import Snapshot
 from .budget import CHECK_SHARE, RETRAINING_SHARE, Clock, search_caps
 from .checkpoint import CheckpointHandle
-from .conclusion import conclude
+from .conclusion import Ending, conclude
+from .fronts import conclude_fronts, stated, with_efficiency
 from .plan import Plan, versions
 from .recorder import Recorder, for_the_user
 from .threads import Threads
@@ -199,9 +201,7 @@ class BatchRun:
 
     def _view(self, label: str, step: int) -> Record:
         answer = self._answer()[0]
-        best = for_the_user(
-            self.model, {"x": answer.x, "y": answer.y, "F": answer.F, "f": answer.f}
-        )
+        best = self._for_the_user({"x": answer.x, "y": answer.y, "F": answer.F, "f": answer.f})
         return Record({"stage": label, "step": step, "seeds": torch.tensor(self.seeds), **best})
 
     def _save(self) -> None:
@@ -261,27 +261,48 @@ class BatchRun:
             follower.memory = memory
         return states
 
-    def _result(self) -> tuple[Result, bool]:
-        plan, last = self.plan, [stage for stage in self.stages if stage.answers][-1]
+    def _for_the_user(self, values: Log, with_values: bool = False) -> Log:
+        """A reduced problem's points become the user's, and if asked its objectives too."""
+        values, reduction = for_the_user(self.model, values), self.model.reduction
+        if reduction and with_values:
+            return values | stated(self.plan, values["x"], values["y"])._asdict()
+        if reduction:
+            values["x"], values["y"] = reduction.original(values["x"], values["y"])
+        return values
+
+    def _ending(self, last: Stage[Any]) -> Ending:
         answer, bound = self._answer()
         answer = answer.map(torch.clone)
         if last.caveat:  # such a search has no test of its own, and ends when its steps do
             answer = replace(answer, settled=torch.full_like(answer.settled, not self.cut_short))
-        ending = conclude(plan, last, answer, bound, self.clock)
+        ending = conclude(self.plan, last, answer, bound, self.clock)
         if ending.last_step and not (self.handle and self.cut_short):  # or a resumed log keeps it
             self.recorder.add(last.names[-1], ending.last_step)
             self.recorder.flush()
+        if self.model.reduction:
+            return with_efficiency(self.plan, self.task, ending, self.clock)
+        return ending
+
+    def _result(self) -> tuple[Result, bool]:
+        plan, last = self.plan, [stage for stage in self.stages if stage.answers][-1]
+        fronts: list[Record] = []
+        if isinstance(last, FrontSearch):
+            ending, fronts = conclude_fronts(plan, last, (self.states or [None])[0], self.clock)
+            rows: dict[str, Any] = ending.rows | ending.texts
+        else:
+            ending = self._ending(last)
+            rows = self._for_the_user(ending.rows, with_values=True) | ending.texts
         sectors = {
-            name: Record(for_the_user(self.model, values))
+            name: Record(self._for_the_user(values))
             for stage, state in zip(self.stages, self.states, strict=False)
             for name, values in stage.sectors(state).items()
         }
-        rows: dict[str, Any] = for_the_user(self.model, ending.rows) | ending.texts
         result = Result(
             **rows,
             seeds=torch.tensor(self.seeds),
             duals=Record(for_the_user(self.model, ending.duals)),
             sectors=sectors,
+            fronts=fronts,
             history=as_history(self.recorder.blocks, len(self.seeds), self.model.dtype),
             method=plan.name,
             reason=plan.recipe.reason,

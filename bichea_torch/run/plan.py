@@ -19,14 +19,16 @@ from ..methods.recipe import Recipe
 from ..methods.registry import METHODS, spec_of
 from ..methods.settings import Settings, describe
 from ..problem.caps import Caps
+from ..problem.definition import has_several_objectives
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
 from ..problem.parameters import read_parameters
+from ..problem.reduction import Reduction
 from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
 from ..results.record import Record
-from .devices import place
+from .devices import named, place
 from .memory import seeds_that_fit
 from .request import Request
 
@@ -59,6 +61,10 @@ class Plan:
     def feasibility_tol(self) -> float:
         return max(self.request.feasibility_tol, self.model.precision.least_feasibility_tol)
 
+    @property
+    def has_fronts(self) -> bool:
+        return bool(self.model.reduction) and self.model.reduction.leader.count > 1
+
     def task(self, seeds: list[int], must_stop: Callable[[], bool] = lambda: False) -> Task:
         model, request = self.model, self.request
         counts = torch.tensor(self.structure.costs, device=model.device)[:, None]
@@ -66,7 +72,8 @@ class Plan:
         if request.instances is not None:
             rows = torch.arange(len(seeds)) * len(request.instances) // len(seeds)
             context = [request.instances[rows].to(model.device, model.dtype)]
-        if request.y0 is not None:
+        x0 = model.reduction.extended(request.x0) if model.reduction else request.x0
+        if request.y0 is not None and not (model.reduction and model.reduction.trade_offs):
             y0 = model.follower.box.clip(request.y0.to(model.device, model.dtype) / model.units.y)
         return Task(
             Evaluator(model, counts.repeat(1, len(seeds)), Caps(), must_stop, tuple(context)),
@@ -75,11 +82,12 @@ class Plan:
             request.stance == "pessimistic",
             self.feasibility_tol,
             self.tol,
-            model.leader.box.clip(request.x0.to(model.device, model.dtype) / model.units.x),
+            model.leader.box.clip(x0.to(model.device, model.dtype) / model.units.x),
             budgeted=bool(request.timeout or request.max_evaluations),
             compile=request.compile,
             caps=Caps.of(request.max_evaluations),
             y0=y0,
+            points=request.points,
         )
 
     def batches(
@@ -106,7 +114,8 @@ class Plan:
     def settings(self) -> dict[str, Any]:
         request, cap = self.request, self.request.max_evaluations
         p = request.problem.parameters
-        given = {} if p is None else {"parameters": read_parameters(p).tolist()}
+        given: dict[str, Any] = {} if p is None else {"parameters": read_parameters(p).tolist()}
+        given |= {"points": request.points} if self.has_fronts else {}
         return (
             describe(self.method)
             | given
@@ -124,13 +133,16 @@ class Plan:
 
     def problem(self) -> Record:
         problem, leader = self.request.problem, self.model.leader
-        optimum = problem.known_optimum
+        optimum, several = None if self.has_fronts else problem.known_optimum, {}
+        if reduction := self.model.reduction:
+            several = {"nx": reduction.nx, "ny": reduction.ny}
+            several["maximize"] = [reduction.leader.maximize, reduction.follower.maximize]
         return Record(
             {
                 "name": problem.name,
                 "nx": self.model.nx,
                 "ny": self.model.ny,
-                "maximize_F": bool(problem.leader.maximize),
+                "maximize_F": leader.sign < 0,
                 "maximize_f": self.model.follower.sign < 0,
                 "followers": len(self.model.players) or None,
                 "known_F": optimum and optimum.F,
@@ -141,6 +153,7 @@ class Plan:
                 "unit_x": float(self.model.units.x.min()),
                 "fingerprint": _fingerprint(self.model.stated),
             }
+            | several
         )
 
 
@@ -202,18 +215,28 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
         bool(spec and spec.needs_gradients),
         bool(spec and spec.small_budget),
     )
-    stated, why_there = place(
-        request.problem, request.device, request.dtype, small_budget, request.rows
-    )
-    stated = replace(stated, is_parametric=request.instances is not None)
+    problem, reduction = request.problem, None
+    if has_several_objectives(problem):
+        reduction = Reduction(
+            problem,
+            torch.device("cpu" if request.device == "auto" else named(request.device)),
+            request.dtype,
+        )
+        problem = reduction.problem
+    device = "cpu" if reduction and request.device == "auto" else request.device
+    stated, why_there = place(problem, device, request.dtype, small_budget, request.rows)
+    stated = replace(stated, is_parametric=request.instances is not None, reduction=reduction)
+    x0 = reduction.extended(request.x0) if reduction else request.x0
     allowance = 0 if small_budget else _reading_allowance(request)
-    model = scaled(stated, allowance, must_stop, request.x0)
+    model = scaled(stated, allowance, must_stop, x0)
     allowance -= 2 * (model.check_cost - stated.check_cost)
     structure = (
         Structure.unread(model)
         if small_budget
         else Structure.of(model, needs_gradients, allowance, must_stop=must_stop)
     )
+    if reduction:
+        structure.costs = [a + b for a, b in zip(structure.costs, reduction.costs, strict=True)]
     given = None if isinstance(method, str) else method
     recipe = choice.choose(model, structure, request.stance == "pessimistic", given)
     if request.proves_first:

@@ -58,7 +58,11 @@ class Recorder:
             self._publish(block)
 
     def _publish(self, block: Block) -> None:
-        self.blocks.append(block)
+        """A curve whose name begins with "shown_" is for the observers, and is not kept."""
+        kept = {
+            name: curve for name, curve in block.curves.items() if not name.startswith("shown_")
+        }
+        self.blocks.append(block._replace(curves=kept))
         self.on_block(block)
 
     def first(self, count: int) -> list[Block]:

@@ -17,14 +17,14 @@ from ..methods.recipe import Recipe
 from ..methods.registry import METHODS
 from ..methods.settings import Settings
 from ..problem.bounds import read_bounds
-from ..problem.definition import Problem
+from ..problem.definition import Problem, has_several_objectives
 from ..problem.parameters import read_parameters
 from ..results.data import ranking
 from ..results.result import Result
 from ..results.summary import distinct_optima
 
-MAX_SEEDS = 1_000_000
-EARLIER_ANSWERS = 3  # of a result, that serve as starts
+MAX_SEEDS, MOST_POINTS = 1_000_000, 2000
+EARLIER_ANSWERS, EARLIER_POINTS = 3, 50  # of a result or its front, that serve as starts
 STANCES = ("optimistic", "pessimistic")
 
 
@@ -49,6 +49,7 @@ class Request:
     instances: Tensor | None = None  # [K, np]: those of a sweep that share this batch
     proves_first: bool = False  # a proof is likely, and should not wait for the sectors
     rows: int = 1  # seeds times instances
+    points: int = 100  # of a front
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Settings):
@@ -56,6 +57,12 @@ class Request:
         check_choice("stance", self.stance, STANCES)
         check_dtype(self.dtype)
         checked: dict[str, object] = {"compile": check_flag("compile", self.compile)}
+        checked["points"] = check_count("points", self.points, 2, MOST_POINTS)
+        if self.stance == "pessimistic" and has_several_objectives(self.problem):
+            raise ProblemError(
+                "stance='pessimistic' is not supported with several objectives: a leader who "
+                "picks the follower's trade-off is optimistic."
+            )
         for name in ("tol", "feasibility_tol"):
             checked[name] = check_number(name, getattr(self, name), 0)
         if self.timeout is not None:
@@ -147,12 +154,16 @@ def read_earlier(result: Result, problem: Problem) -> tuple[Tensor, Tensor]:
             f"x0 is a result with {result.problem.nx}+{result.problem.ny} variables, but this "
             f"problem has {sizes[0]}+{sizes[1]}."
         )
-    rows = [group[0] for group in distinct_optima(result)[:EARLIER_ANSWERS]]
-    rows = rows or ranking(result)[0, :1].tolist()
+    answers: Any = result.front if result.front and len(result.front.x) else result
+    if answers is result:
+        rows = [group[0] for group in distinct_optima(result)[:EARLIER_ANSWERS]]
+        rows = rows or ranking(result)[0, :1].tolist()
+    else:
+        rows = list(range(0, len(answers.x), 1 + len(answers.x) // EARLIER_POINTS))
     low = np.where(bounds.open_low, -np.inf, bounds.low)
     high = np.where(bounds.open_high, np.inf, bounds.high)
-    x = result.x[rows].double().clamp(torch.from_numpy(low), torch.from_numpy(high))
-    return x, result.y[rows].double()
+    x = answers.x[rows].double().clamp(torch.from_numpy(low), torch.from_numpy(high))
+    return x, answers.y[rows].double()
 
 
 def read_x0(x0: Any, problem: Problem) -> Tensor:

@@ -58,6 +58,7 @@ def solve(
     callback: Callback | None = None,
     progress: bool | None = None,
     parameters: Any = None,
+    points: int = 100,
 ) -> Result:
     """Solve a bilevel problem from several seeds at once.
 
@@ -85,6 +86,7 @@ def solve(
             every step, and stops the run by returning True.
         progress: Whether to show a bar on standard error; by default, if that is a terminal.
         parameters: Those of one instance, in place of the problem's default.
+        points: The size of each seed's front, if the leader has several objectives.
 
     Returns:
         A row for each seed, with its answer and its status. A search that fails or is stopped
@@ -105,7 +107,7 @@ def solve(
         problem, len(listed), began, method=method, stance=stance, x0=x0, tol=tol,
         feasibility_tol=feasibility_tol, max_evaluations=max_evaluations, timeout=timeout,
         device=device, dtype=dtype, compile=compile, client=client, logdir=logdir,
-        checkpoint=checkpoint, callback=callback, parameters=parameters,
+        checkpoint=checkpoint, callback=callback, parameters=parameters, points=points,
     )  # fmt: skip
     with held(path := read_path("checkpoint", checkpoint)), catching_signals(clock):
         store = Checkpoint(path, plan, listed)

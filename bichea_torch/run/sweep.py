@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.errors import ProblemError, suggestion
-from ..problem.definition import Problem
+from ..problem.definition import Problem, has_several_objectives
 from ..problem.parameters import read_parameters
 from ..results.result import Result
 from ..results.sweep import Part, Sweep
@@ -55,6 +55,8 @@ def sweep(problem: Problem, table: Any, seeds: int | Sequence[int] = 3, **option
     """
     began = time.monotonic()
     check_problem(problem)
+    if has_several_objectives(problem):
+        raise ProblemError("A sweep does not support several objectives; solve each instance.")
     (table, names), listed = _read_table(table, problem), read_seeds(seeds)
     options = _with_defaults(options) | {"parameters": table[len(table) // 2]}
     problem, rows = replace(problem, known_optimum=None), len(table) * len(listed)

@@ -1,5 +1,6 @@
 """Curves for TensorBoard: a run for each sector or stage, so that each has its colour."""
 
+import io
 import itertools
 import math
 import time
@@ -14,9 +15,11 @@ from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
+from torch import Tensor
 
 from ..core.files import file_name
 from ..results.bands import QUANTILES, quartiles, with_errors
+from ..results.data import FRONT_CURVES
 from ..results.history import Block
 from ..results.record import Record
 from ..results.result import Result
@@ -28,6 +31,7 @@ CHARTS = {
     "Answer": ("best_F", "bound", "best_error"),
     "Objectives": ("F", "f", "error"),
     "Search": ("violation", "feasible_share", "diversity", "follower_gap"),
+    "Front": FRONT_CURVES,
 }
 
 
@@ -64,6 +68,7 @@ class TensorBoardWriter:
         self.last_step, self.failed = 0, False
         self.absent = ["error", "best_error"] * (problem.known_F is None)
         self.absent += ["bound"] * ("exact" not in labels)
+        self.absent += FRONT_CURVES * ("front" not in labels)
         self.file = f"{EVENTS}.{time.time_ns()}.bichea"
 
     def add(self, block: Block) -> None:
@@ -84,6 +89,13 @@ class TensorBoardWriter:
             self._write(
                 run, [(step, _scalars(zip(tags, row, strict=True))) for _, step, row in steps], True
             )
+        pictures = zip(
+            block.steps, block.curves.get("shown_front", torch.zeros(0, 0)).unbind(1), strict=False
+        )
+        if shown := [
+            (step, _picture(points, step)) for step, points in pictures if step > self.last_step
+        ]:
+            self._write(f"1_{block.labels[0]}", shown, True)
         self.last_step = max([self.last_step, *block.steps])
 
     def close(self, result: Result) -> None:
@@ -98,8 +110,14 @@ class TensorBoardWriter:
             "seeds": len(result.seeds),
         }
         final = {
-            "final/best_F": float(result.best.F),
-            "final/median_F": float(result.F.nanmedian()),
+            **(
+                {
+                    "final/best_F": float(result.best.F),
+                    "final/median_F": float(result.F.nanmedian()),
+                }
+                if result.hypervolume is None
+                else {"final/hypervolume": float(result.hypervolume.median())}
+            ),
             "final/success_rate": float(result.success.double().mean()),
             "final/follower_gap": float(result.best.follower_gap),
         }
@@ -141,6 +159,19 @@ class TensorBoardWriter:
             )
 
 
+def _picture(points: Tensor, step: int) -> Summary:
+    """Of the seeds' fronts [S, N, k]."""
+    from matplotlib.figure import Figure
+
+    from ..results.figures import scatters
+
+    layers = {"all seeds": points.flatten(0, 1), "first seed": points[0]}
+    scatters(Figure(), layers, f"Step {step}").savefig(buffer := io.BytesIO(), format="png", dpi=80)
+    summary = Summary()
+    summary.value.add(tag="front", image=Summary.Image(encoded_image_string=buffer.getvalue()))
+    return summary
+
+
 def _scalars(values: Iterable[tuple[str, float]]) -> Summary:
     summary = Summary()
     for tag, value in values:
@@ -153,6 +184,8 @@ def _layout(absent: list[str]) -> Summary:
     """For the Custom Scalars tab: each median inside its quartile band."""
     layout = layout_pb2.Layout()
     for title, names in CHARTS.items():
+        if set(names) <= set(absent):
+            continue
         category = layout.category.add(title=title)
         for name in (name for name in names if name not in absent):
             if name != "bound":  # which shares the chart of the value that it closes on

@@ -10,18 +10,21 @@ from ..core.errors import ProblemError, check_choice, check_count, check_number
 from ..core.rows import indices
 from ..core.streams import Streams
 from ..follower.check import Verdict, check
-from ..problem.definition import Problem
+from ..follower.efficiency import benson
+from ..problem.definition import Problem, has_several_objectives
 from ..problem.evaluator import Evaluator
+from ..problem.level import violations
+from ..problem.reduction import Reduction
 from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
-from .devices import place, plain_torch
+from .devices import named, place, plain_torch
 from .recorder import for_the_user
 from .request import STANCES, check_dtype, check_problem, read_points, with_parameters
 from .review import RESUMPTIONS
 
 FEASIBILITY_TOL = 1e-8
-MAX_EFFORT = 10_000
+MAX_EFFORT, BENSON_STARTS = 10_000, 6
 STARTS_AT_ONCE = 2**12  # rows times effort
 
 
@@ -72,6 +75,9 @@ def verify(
         or that there is none. `conclusive` says that it is proved, or that independent searches
         have come back to its value; without that, a gap of 0 means little.
 
+        For a follower with several objectives the gap is Benson's: the most that it could gain in
+        their sum, each relative to its scale, and lose in none.
+
     Example:
         >>> checked = bt.verify(bt.get_problem("TP1"), x=[20, 5], y=[10, 7])
         >>> round(float(checked.follower_gap), 6), checked.y.round().tolist()
@@ -85,10 +91,17 @@ def verify(
         with_parameters(problem, parameters),
         len(x) if getattr(x, "ndim", 0) > 1 else 1,
     )
+    if has_several_objectives(problem):
+        if stance == "pessimistic":
+            raise ProblemError("stance='pessimistic' is not supported with several objectives.")
+        reduction = Reduction(
+            problem, named("cpu" if device == "auto" else device), check_dtype(dtype)
+        )
+        if reduction.trade_offs:
+            return _by_benson(reduction, x, y, effort, seed)
+        problem = reduction.problem
     model = scaled(place(problem, device, check_dtype(dtype), rows=count)[0])
-    xs, ys = read_points("x", x, model.nx), read_points("y", y, model.ny)
-    if len(xs) != len(ys):
-        raise ProblemError(f"x has {len(xs)} rows and y has {len(ys)}; give one y for each x.")
+    xs, ys = _pairs(x, y, model.nx, model.ny)
     xs, ys = xs.to(model.device, dtype) / model.units.x, ys.to(model.device, dtype) / model.units.y
     structure, parts = Structure.of(model), []
     tolerance = max(FEASIBILITY_TOL, model.precision.least_feasibility_tol)
@@ -107,6 +120,35 @@ def verify(
         "proved": found.proved,
     }
     return Verification(**for_the_user(model, values))
+
+
+def _pairs(x: Any, y: Any, nx: int, ny: int) -> tuple[Tensor, Tensor]:
+    xs, ys = read_points("x", x, nx), read_points("y", y, ny)
+    if len(xs) != len(ys):
+        raise ProblemError(f"x has {len(xs)} rows and y has {len(ys)}; give one y for each x.")
+    return xs, ys
+
+
+@torch.no_grad()
+def _by_benson(reduction: Reduction, x: Any, y: Any, effort: float, seed: int) -> Verification:
+    like, boxes = reduction.x_box.low, (reduction.x_box, reduction.y_box)
+    given = [own.to(like) for own in _pairs(x, y, reduction.nx, reduction.ny)]
+    xs, ys = (box.confine(own) for box, own in zip(boxes, given, strict=True))
+    streams = Streams.of([seed] * len(xs), like.device, like.dtype).at("verify")
+    found = benson(reduction, xs, ys, max(1, round(BENSON_STARTS * effort)), streams)
+    missed = [(given[0] - xs).abs(), (given[1] - ys).abs()]
+    for level in (reduction.leader, reduction.follower):
+        equality = like.new_tensor(level.equality).bool()
+        missed.append(violations(level.limits(xs.clone(), ys.clone()), equality))
+    proved = torch.full_like(found.gap, found.is_enumerated, dtype=torch.bool)
+    values = (
+        found.gap,
+        torch.cat(missed, 1).amax(1) + 0.0,
+        found.y,
+        proved | (found.gap > 0),
+        proved,
+    )
+    return Verification(*(own.cpu() for own in values))
 
 
 def _checked(task: Task, x: Tensor, y: Tensor, effort: float, widenings: int) -> Verdict:

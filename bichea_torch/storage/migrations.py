@@ -88,7 +88,7 @@ _CAUSES_IN_VERSION_2 = {
 
 
 def _result_2_to_3(document: Document) -> Document:
-    """Version 2 had no `cause`, `feasible` or `borrowed`."""
+    """Version 2 had no `cause`, `feasible`, `borrowed` or `fronts`."""
     rows = list(zip(document["status"], document["message"], strict=True))
     causes = [
         next(cause for phrase, cause in _CAUSES_IN_VERSION_2[status].items() if phrase in message)
@@ -100,6 +100,7 @@ def _result_2_to_3(document: Document) -> Document:
         status != "infeasible" and not any(map(text.count, faults)) for status, text in rows
     ]
     return document | {
+        "fronts": [],
         "cause": causes,
         "feasible": torch.tensor(feasible, dtype=torch.bool, device="cpu"),
         "borrowed": torch.tensor(

@@ -29,6 +29,7 @@ RESULT_FIELDS = {
     "borrowed": "borrowed",
     "leader_evaluations": "leader_evaluations",
     "follower_evaluations": "follower_evaluations",
+    "fronts": "fronts",
     "sectors": "sectors",
     "history": "history",
     "method": "method",

@@ -1,5 +1,6 @@
 """SQP on the leader's reduced problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -16,6 +17,8 @@ NOISE_FACTOR = 10.0
 STALENESS = 0.02
 # A descent stops whose steps gain less than this share of its deficit to the seed's best.
 TRAILING = 0.1
+# Maps rows [b] and their candidates [b, P] to values [b, P].
+Merit = Callable[[Tensor, Candidate], Tensor]
 
 
 def descend(
@@ -45,6 +48,15 @@ def descend_unconstrained(
     return x, values[:, 1:-1]
 
 
+def descend_on(
+    reduced: ReducedProblem, seed_index: Tensor, start: Candidate, iterations: int, merit: Merit
+) -> tuple[Tensor, Tensor]:
+    """The x and y to which another objective than F leads, whose size is about 1."""
+    constraints = reduced.model.leader.constraints
+    x, values, _ = _Descent(reduced, seed_index, start, iterations, constraints, merit).run(None)
+    return x, values[:, 1 + constraints : -1]
+
+
 class _Descent:
     def __init__(
         self,
@@ -53,7 +65,9 @@ class _Descent:
         start: Candidate,
         iterations: int,
         constraints: int,
+        merit: Merit | None = None,
     ) -> None:
+        self.merit = merit
         self.reduced, self.seed_index, self.start = reduced, seed_index, start
         self.iterations, self.latest = iterations, start.y.clone()
         self.equality = reduced.model.leader.equality[:constraints]
@@ -62,11 +76,15 @@ class _Descent:
 
     def run(self, race: Race | None) -> tuple[Tensor, Tensor, Tensor]:
         box, start = self.reduced.box, self.start
+        every, spread = (
+            torch.arange(len(start.x), device=start.x.device),
+            self.reduced.spread(self.seed_index),
+        )
         program = Program(
             self._function,
             Domain.of(box),
             self.equality.expand(len(start.x), -1),
-            self.reduced.spread(self.seed_index).clamp_max(1),
+            torch.ones_like(spread) if self.merit else spread.clamp_max(1),
             self.reduced.model.precision,
             NOISE_FACTOR,
             # A short search cannot repay the n²/2 responses of a full Hessian.
@@ -75,13 +93,17 @@ class _Descent:
             race=race,
         )
         found = minimize(
-            program, movable(box, start.x), self.iterations, values=self._packed(start)
+            program,
+            movable(box, start.x),
+            self.iterations,
+            values=self._packed(every, start[:, None])[:, 0],
         )
         return embed(box, start.x, found.z[:, None])[:, 0], found.values, found.finished
 
-    def _packed(self, candidate: Candidate) -> Tensor:
+    def _packed(self, rows: Tensor, candidate: Candidate) -> Tensor:
         """F and G for the solver, with y and f as by-products."""
-        F = torch.where(candidate.answered, candidate.F, self.reduced.model.precision.huge)
+        F = self.merit(rows, candidate) if self.merit else candidate.F
+        F = torch.where(candidate.answered, F, self.reduced.model.precision.huge)
         G = candidate.response.G[..., : len(self.slack)] + self.slack
         return torch.cat([F[..., None], G, candidate.y, candidate.f[..., None]], -1)
 
@@ -93,4 +115,4 @@ class _Descent:
             start = start._replace(guess=guess)
             if forecast.near:  # the guess needs no test
                 start, effort, self.latest[rows] = Start(guess), STENCIL, guess[:, 0]
-        return self._packed(self.reduced.evaluate(self.seed_index[rows], x, start, effort))
+        return self._packed(rows, self.reduced.evaluate(self.seed_index[rows], x, start, effort))

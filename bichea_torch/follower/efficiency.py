@@ -1,0 +1,81 @@
+"""Benson's test (1978): can the follower gain in one objective, and lose in none?"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.precision import Precision
+from ..core.ranking import median
+from ..core.streams import Streams
+from ..problem.level import violations
+from ..problem.reduction import Reduction
+from ..solvers.lattice import Lattice
+from ..solvers.program import Domain, Program, embed, movable
+from ..solvers.sqp.solver import minimize
+
+ITERATIONS, ENUMERATED, ELEMENTS = 12, 20_000, 2**22
+# Where y is efficient, no other point loses nothing. At an end of the front, a loss of 1e-10 buys
+# a gain of its square root, so losses and violations are priced at this rate.
+PRICE = 1e7
+
+
+class Efficiency(NamedTuple):
+    gap: Tensor  # [B]: the summed gains, each relative to its objective's scale
+    y: Tensor  # at which they were found
+    evaluations: Tensor
+    is_enumerated: bool
+
+
+def benson(
+    reduction: Reduction,
+    x: Tensor,
+    y: Tensor,
+    starts: int,
+    streams: Streams,
+    must_stop: Callable[[], bool] = lambda: False,
+) -> Efficiency:
+    """At points in the user's units, by local searches from y and from so many random starts.
+
+    Every point that is evaluated counts, since at a kink a search often ends just outside.
+    """
+    level, box, every = reduction.follower, reduction.y_box, torch.arange(len(x), device=x.device)
+    precision = Precision.of(torch.finfo(x.dtype).eps, x.dtype)
+    given = level(x.clone(), y.clone())
+    scale = given.abs().clamp_min(1).minimum(reduction.spreads.to(x))
+    equality = torch.tensor([False] * level.count + level.equality, device=x.device)
+    samples = box.sample(streams.at("starts").latin(max(2, starts), box.size))
+    sizes = median(level.limits(x.repeat_interleave(2, 0), samples[:, :2].flatten(0, 1)).abs(), 0)
+    sizes = sizes.nan_to_num(1, 1).clamp(precision.tie, 1)
+    gap, best, counts = torch.zeros_like(x[:, 0]), y.clone(), torch.full_like(every, 3)
+
+    def values_at(rows: Tensor, points: Tensor) -> Tensor:
+        if must_stop():
+            return points.new_full((*points.shape[:2], 1 + len(equality)), precision.huge)
+        at = x[rows].repeat_interleave(points.shape[1], 0), box.confine(points).flatten(0, 1)
+        gains = (given[rows, None] - level(*at).unflatten(0, points.shape[:2])) / scale[rows, None]
+        limits = level.limits(*at).view(*points.shape[:2], -1) / sizes
+        values = torch.cat([-gains.sum(2, keepdim=True), gains, limits], 2)
+        priced = -values[..., 0] - PRICE * violations(values[..., 1:], equality).relu().sum(2)
+        worth, place = priced.nan_to_num(0, 0, 0).max(1)
+        gap.scatter_reduce_(0, rows, worth, "amax")
+        wins = (worth > 0) & (worth == gap[rows])
+        best[rows[wins]] = points[wins, place[wins]]
+        counts.index_add_(0, rows, torch.full_like(rows, points.shape[1]))
+        return values.nan_to_num(precision.huge, precision.huge, -precision.huge)
+
+    lattice = Lattice(box, ENUMERATED) if len(box.discrete) else None
+    for rows in every.split(max(1, ELEMENTS // (ENUMERATED * box.size))) if lattice else ():
+        assert lattice is not None
+        values_at(rows, box.clip(lattice.neighbours(y[rows])[0]))
+    if len(box.continuous):
+        begun = torch.cat([y[:, None], samples[:, :starts]], 1).flatten(0, 1)
+        program = Program(
+            lambda rows, moved, _: values_at(rows // (1 + starts), embed(box, begun[rows], moved)),
+            Domain.of(box), equality.expand(len(begun), -1), torch.ones_like(begun[:, 0]),
+            precision,
+        )  # fmt: skip
+        minimize(program, movable(box, begun), ITERATIONS)
+    is_whole = lattice is not None and not len(box.continuous) and lattice.count <= ENUMERATED
+    return Efficiency(gap, best, counts, is_whole and not box.has_open_ends)

@@ -1,0 +1,1 @@
+"""The memetic search's moves and descents, on an archive of nondominated members."""

@@ -1,0 +1,217 @@
+"""The search for a leader's front. An epoch descends, breeds and audits, as for one objective."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...core.pareto import hypervolume
+from ...core.rows import Rows, all_false, take
+from ...core.streams import Streams, to_index
+from ...follower.base import APART, START, STEP, TRIAL, Effort, FollowerSolver, Start
+from ..local.sqp.descent import descend_on
+from ..memetic.population import fresh_inside, start_near
+from ..reduced import Candidate, ReducedProblem
+from ..stage import Answer, Log, Points, Stage
+from .archive import STEEPEST, Archive, Members, archived, extremes, spread
+from .variation import FAR_DECADES, LONGEST_GAP, MOVED_GROUP, children, clones, gaps
+
+DENSITY = 4  # the archive holds so many members for each point that was asked for
+GENERATIONS, CHILDREN = 4, 1.4  # in an epoch; the second is for each point
+DESCENTS, LEAST_DESCENTS, FRESH_DESCENTS = 70, 6, 2  # the first is divided by the variables
+ITERATIONS, FIRST_ITERATIONS = 5, 10
+SOFTNESS = 0.03  # of the maximum over the objectives, as a share of the front's extent
+LEAST_GAIN, PATIENCE = 1e-3, 2  # of the hypervolume, in an epoch
+PICTURED = 100
+
+
+@dataclass(frozen=True)
+class FrontState(Rows):
+    archive: Archive
+    reference: Tensor  # [S, k]: of the logged hypervolume; it is frozen after the second epoch
+    stalls: Tensor
+
+
+class FrontSearch(Stage[FrontState]):
+    state_type = FrontState
+
+    def __init__(self, follower: FollowerSolver[Any], name: str, steps: int) -> None:
+        super().__init__(follower.task)
+        assert self.model.reduction is not None
+        self.follower, self.names, self.steps = follower, [name], steps
+        self.reduced, self.reduction = ReducedProblem(follower), self.model.reduction
+        self.box, self.streams = self.reduced.box, self.task.streams.at("front")
+        self.size = DENSITY * max(self.task.points, MOVED_GROUP)
+        self.children = MOVED_GROUP * max(2, round(CHILDREN * self.task.points / MOVED_GROUP))
+        self.descents = max(LEAST_DESCENTS, DESCENTS // self.box.size) * (
+            self.reduction.leader.count - 1
+        )
+
+    def bytes_per_seed(self) -> int:
+        rows = self.children + 2 * self.descents * (2 * self.box.size + 4) + 30 * self.task.points
+        return 6 * self.model.itemsize * (
+            self.size + self.children
+        ) ** 2 + self.reduced.follower.bytes_for(rows)
+
+    def init(self, starts: Points | None) -> FrontState:
+        every, given = self.task.seed_index, self.task.given_starts()
+        self.reduced.follower.prepare()
+        points = Points(*fresh_inside(self.reduced, every, 2 * self.box.size + 16, self.streams))
+        points = Points(given, points.y[:, [0] * given.shape[1]]).join(points)
+        points = points if starts is None else starts.join(points)
+        found = self._members(every, self.reduced.evaluate(every, points.x, Start(points.y)))
+        copies = (
+            torch.arange(max(self.size, found.F.shape[1]), device=every.device) % found.F.shape[1]
+        )
+        archive = archived(found[:, copies], None, self.size)
+        return FrontState(archive, self._reference(archive), torch.zeros_like(every))
+
+    def step(self, state: FrontState, index: int) -> tuple[FrontState, Log]:
+        going = (state.stalls < PATIENCE) & ~self.evaluator.refused
+        state = state.changed(going, lambda rows, part: self._epoch(rows, part, index))
+        archive, sizes = state.archive, self.reduction.sizes.to(state.reference)
+        shown = spread(archive.points, archive.on_front, PICTURED)
+        picture = (
+            take(archive.members.F, shown) * sizes + self.reduction.centres.to(sizes)
+        ) * self.reduction.leader.signs.to(sizes)
+        return state, {
+            "hypervolume": _volumes(archive, state.reference) * sizes.prod(),
+            "front_size": archive.on_front.sum(1).clamp_max(self.task.points).to(sizes.dtype),
+            "shown_front": picture.masked_fill(
+                ~take(archive.on_front, shown)[..., None], torch.nan
+            ),
+        }
+
+    def _epoch(self, seed_index: Tensor, state: FrontState, index: int) -> FrontState:
+        streams, archive = self.streams.rows(seed_index).at(index), state.archive
+        archive = self._joined(
+            archive, self._descended(seed_index, archive, index, streams.at("descents"))
+        )
+        for generation in range(GENERATIONS):
+            draws = streams.at(generation)
+            x = children(self.box, archive, self.children, draws)
+            archive = self._joined(
+                archive, self._members(seed_index, self._near(seed_index, archive, x, draws, STEP))
+            )
+        archive = self._audited(seed_index, archive, streams.at("audit"))
+        reference = self._reference(archive)
+        before, after = (_volumes(own, reference) for own in (state.archive, archive))
+        has_changed = (after - before).abs() > LEAST_GAIN * after
+        top, earlier = archive.members.candidate[:, 0], state.archive.members.candidate[:, 0]
+        stalls = (state.stalls + 1) * ~(has_changed | top.violates_less(earlier))
+        stalls = state.stalls.where(self.evaluator.refused[seed_index], stalls)
+        return FrontState(archive, reference if index < 2 else state.reference, stalls)
+
+    def _reference(self, archive: Archive) -> Tensor:
+        nadir = archive.members.F.masked_fill(~archive.on_front[..., None], -torch.inf).amax(1)
+        return nadir.nan_to_num(0, 0, 0) + archive.extent / 10
+
+    def _joined(self, archive: Archive, newcomers: Members) -> Archive:
+        return archived(archive.members.join(newcomers), archive.extent, self.size)
+
+    def _near(
+        self, seed_index: Tensor, archive: Archive, x: Tensor, streams: Streams, effort: Effort
+    ) -> Candidate:
+        x = self.reduced.repair(seed_index, x, streams)
+        return self.reduced.evaluate(
+            seed_index, x, start_near(self.reduced, x, archive.members.candidate), effort
+        )
+
+    def _objectives(self, candidate: Candidate) -> Tensor:
+        count = self.reduction.leader.count
+        carried = candidate.response.G[..., :count] * self.model.units.leader[1 : 1 + count]
+        return self.reduction.leader_objectives(carried)
+
+    def _members(self, seed_index: Tensor, found: Candidate, is_polished: bool = False) -> Members:
+        if self.reduction.form == "epigraph":
+            found = self._recentred(seed_index, found)
+        F = self._objectives(found).masked_fill(~found.answered[..., None], torch.inf)
+        return Members(found, F, all_false(found.F) | is_polished)
+
+    def _recentred(self, seed_index: Tensor, found: Candidate) -> Candidate:
+        units, points = self.model.units, found.F.shape[1]
+        if len(self.evaluator.affording(seed_index, points)) < len(seed_index):
+            return found
+        self.evaluator.count(self.model.follower, seed_index, points)
+        u, v = self.reduction.recentred(
+            found.x.flatten(0, 1) * units.x, found.y.flatten(0, 1) * units.y
+        )
+        response = replace(found.response, y=(v / units.y).view_as(found.y))
+        return replace(found, x=(u / units.x).view_as(found.x), response=response).where(
+            found.answered, found
+        )
+
+    def _descended(
+        self, seed_index: Tensor, archive: Archive, index: int, streams: Streams
+    ) -> Members:
+        """From the extremes, into gaps, and from clones and fresh points in search of basins."""
+        members, extent, k = archive.members, archive.extent[:, None], archive.extent.shape[1]
+        count = self.descents if index else 2
+        one, other = gaps(archive, count, 10 * LONGEST_GAP, streams)
+        parents = take(
+            members.candidate.x, gaps(archive, MOVED_GROUP, LONGEST_GAP, streams.at("parents")).one
+        )
+        parents = parents[:, torch.arange(count, device=parents.device) % MOVED_GROUP]
+        x = torch.cat([
+            clones(self.box, parents, FAR_DECADES, streams),
+            fresh_inside(self.reduced, seed_index, FRESH_DESCENTS, streams.at("fresh"))[0],
+        ], 1)  # fmt: skip
+        new = self._members(seed_index, self._near(seed_index, archive, x, streams, START))
+        ends = members.take(extremes(members.F, archive.parents))
+        starts = ends.join(members.take(one), new)
+        shares = streams.at("shares").uniform(count, 1)
+        others = 1 - torch.eye(k, dtype=extent.dtype, device=extent.device)
+        aims = [
+            ends.F + STEEPEST * extent * others,
+            take(members.F, one).lerp(take(members.F, other), shares),
+            new.F,
+        ]
+        aim = torch.cat(aims, 1).nan_to_num(0, 0, 0)
+        # Far from the front, its extent says nothing of the way there.
+        beyond = (starts.F - members.F[:, :1]).nan_to_num(0, 0, 0).abs().amax(2, keepdim=True)
+        scale, aim = extent.maximum(beyond / 10).flatten(0, 1), aim.flatten(0, 1)
+
+        def merit(rows: Tensor, found: Candidate) -> Tensor:
+            excess = (self._objectives(found) - aim[rows, None]) / scale[rows, None]
+            return SOFTNESS * (excess / SOFTNESS).logsumexp(2) + excess.sum(2) / STEEPEST
+
+        seeds, shape = seed_index.repeat_interleave(starts.F.shape[1]), starts.is_polished.shape
+        iterations = ITERATIONS if index else FIRST_ITERATIONS
+        x, y = descend_on(self.reduced, seeds, starts.candidate.flatten(), iterations, merit)
+        found = self.reduced.evaluate(
+            seed_index, x.unflatten(0, shape), Start(y.unflatten(0, shape)), TRIAL
+        )
+        return self._members(seed_index, found, True).join(new)
+
+    def _audited(self, seed_index: Tensor, archive: Archive, streams: Streams) -> Archive:
+        """One member is audited. If its response was wrong, all are answered anew."""
+        members = archive.members
+        known = members.candidate.take(to_index(streams.uniform(1)[:, 0], archive.parents.sum(1)))
+        audited = self.reduced.audit(seed_index, known, streams)
+        is_wrong = self.reduced.follower.box.distance(audited.y, known.y) > APART
+
+        def again(rows: Tensor, part: Archive) -> Archive:
+            found = self.reduced.again(seed_index[rows], part.members.candidate, audited.y[rows])
+            return archived(self._members(seed_index[rows], found), part.extent, self.size)
+
+        return archive.changed(is_wrong & self.reduced.differs(seed_index, audited, known), again)
+
+    def chosen(self, state: FrontState, among: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
+        """[S, points]: the places of members that cover the front, and which are no repeats."""
+        archive = state.archive
+        among = archive.on_front & among
+        places = spread(archive.points, among, self.task.points, fixed)
+        repeats = (places[:, :, None] == places[:, None]).tril(-1).any(2)
+        return places, take(among, places) & ~repeats
+
+    def answer(self, state: FrontState) -> Answer:
+        return Answer.of(state.archive.members.candidate[:, 0], state.stalls >= PATIENCE)
+
+    def population(self, state: FrontState) -> Points:
+        return Points(state.archive.members.candidate.x, state.archive.members.candidate.y)
+
+
+def _volumes(archive: Archive, reference: Tensor) -> Tensor:
+    fronts = zip(archive.members.F.cpu(), archive.on_front.cpu(), reference.cpu(), strict=True)
+    return reference.new_tensor([hypervolume(F[kept], corner) for F, kept, corner in fronts])
