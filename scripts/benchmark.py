@@ -11,6 +11,7 @@ from benchmarks import (
     accuracy,
     costly,
     followers,
+    fronts,
     hardware,
     learning,
     proofs,
@@ -29,7 +30,7 @@ TABLES = {
         accuracy.accuracy, accuracy.random, accuracy.sizes, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, proofs.sparse,
         followers.followers, costly.costly, scaling.scaling, learning.learning,
-        sweeps.sweeps, hardware.devices, hardware.threads,
+        sweeps.sweeps, fronts.fronts, hardware.devices, hardware.threads,
         releases.releases, releases.operations, releases.published, releases.compiled,
     )
 }  # fmt: skip

@@ -77,6 +77,12 @@ def by_temperature(result, example):
     return bt.sweep(example["problem"], example["temperatures"]).plot()
 
 
+def front(result, example):
+    figure = result.plot("front")
+    figure.axes[0].set(xlabel="profit", ylabel="peak load")
+    return figure
+
+
 def weights_by(name):
     def draw(result, example):
         figure, axes = pyplot.subplots(layout="constrained")
@@ -96,6 +102,7 @@ FIGURES = {
     "interdiction": links,
     "chebyshev": errors,
     "peak_price": by_temperature,
+    "tariff": front,
     "lasso": landscape,
     "ridge": penalties,
     "reweighting": weights_by("flipped"),

@@ -138,8 +138,7 @@ def describe(
 def list_problems() -> None:
     """Name the built-in problems."""
     for name in NAMES:
-        example = "5+5" if name.startswith("TP") else "10+10"
-        typer.echo(f"{name:6} any size, as {name}-{example}" if name in SCALABLE else name)
+        typer.echo(f"{name:6} any size, as {name}-{SCALABLE[name]}" if name in SCALABLE else name)
 
 
 @app.command()

@@ -107,7 +107,7 @@ class Optimum:
     """A known answer, for error curves and reports. No solver reads it.
 
     Attributes:
-        F: The leader's optimal value.
+        F: The leader's optimal value. With k objectives, points of its front, `[points, k]`.
         f: The follower's value there, if known.
         x: An optimal leader decision, if known.
         y: The response to it, if known.
@@ -117,7 +117,7 @@ class Optimum:
         True
     """
 
-    F: float
+    F: Any
     f: float | None = None
     x: Any = None
     y: Any = None
@@ -125,6 +125,8 @@ class Optimum:
     def __post_init__(self) -> None:
         for name in ("F",) if self.f is None else ("F", "f"):
             value = getattr(self, name)
+            if name == "F" and getattr(value, "ndim", None) == 2:
+                continue
             number = value.item() if getattr(value, "ndim", None) == 0 else value
             object.__setattr__(self, name, check_number(name, number, -float("inf")))
 
@@ -187,6 +189,11 @@ class Problem:
             )
         if self.leader._has_several or any(own._has_several for own in followers):
             _check_several(self.leader, self.follower)
+        if (
+            getattr(self.known_optimum and self.known_optimum.F, "ndim", 0)
+            and not self.leader._has_several
+        ):
+            raise ProblemError("known_optimum holds a front, but the leader has one objective.")
         if self.leader.start is not None:
             raise ProblemError("start= belongs to the follower's Level; give the leader's as x0=.")
         if any(own.duals for own in followers):

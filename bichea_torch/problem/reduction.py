@@ -26,7 +26,9 @@ from .objectives import Objectives
 from .parameters import read_parameters
 from .solver import UserSolver
 
-LEAST_WEIGHT = 1e-5  # of any of the follower's objectives
+# Of any of the follower's objectives. A numerical solver takes less than the second for a tie,
+# where a front ends in a corner.
+LEAST_WEIGHT, LEAST_AT_CORNERS = 1e-5, 1e-3
 SOFTNESS = 0.1  # of the smooth maximum, as a share of each objective's spread
 FINEST_SHIFT = 0.01  # w is the inverse hyperbolic sine of a shift in these units
 MOST_TRIED = 200  # of the follower's variables, for whether it sees them
@@ -52,7 +54,7 @@ class Reduction:
         self.follower = Objectives(given[1], "follower", problem.vectorized, p, x, y)
         self.costs = [trial_cost(points) + points, trial_cost(points) + 2 * points]
         self.trade_offs, self.form = self.follower.count - 1, "single"
-        self.unseen = torch.zeros(self.ny, dtype=torch.bool)
+        self.unseen, self.least_weight = torch.zeros(self.ny, dtype=torch.bool), LEAST_WEIGHT
         with torch.no_grad():
             F, f = self.leader(x.clone(), y.clone()), self.follower(x.clone(), y.clone())
             self.centres, self.sizes = (
@@ -90,6 +92,8 @@ class Reduction:
         change = (last - first)[..., : level.count]
         trades = ((change > 0).any(2) & (change < 0).any(2)).any(1)
         is_straight = (is_linear.all(1) & trades).any() & is_linear[:, level.count :].all()
+        if is_straight and not is_linear.all():
+            self.least_weight = LEAST_AT_CORNERS
         # A smooth maximum would act as a weighted sum along a straight front, and skip it.
         self.form = (
             "exact"
@@ -152,7 +156,7 @@ class Reduction:
                 largest = shifted.amax(1)
             else:
                 largest = SOFTNESS * (shifted / SOFTNESS).logsumexp(1)
-            return (largest + LEAST_WEIGHT * shifted.sum(1)) * float(self.spreads.min())
+            return (largest + self.least_weight * shifted.sum(1)) * float(self.spreads.min())
 
         start = (
             None

@@ -35,6 +35,9 @@ CAUSES = {
         "The front may have holes. Run more seeds, and use their merged front.",
     ),
     "no_front": Cause("infeasible", "no bilevel-feasible point was found", SIGNS),
+    "efficient": Cause(
+        "converged", "converged: no x nearby is better, and the response has passed Benson's test"
+    ),
     "inefficient": Cause(
         "unverified",
         "the follower could gain in one objective and lose in none: Benson's gap is {gap:.3g}",

@@ -1,5 +1,6 @@
 """The final check of problems with several objectives, and their rows in the user's terms."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -73,17 +74,19 @@ def with_efficiency(plan: Plan, task: Task, ending: Ending, clock: Clock) -> End
     task = replace(task, evaluator=Evaluator(task.model, counts, task.caps.less(2, 1, 1)))
     gaps = _benson_gaps(plan, task, rows["x"], rows["y"], 4, clock.check_deadline()[0])
     stop = cause_of_stop(plan, clock, True, False)
-    for seed in indices(~(gaps <= plan.tol)).tolist():
+    # The reduced problem leaves out the steepest trade-offs, so its bound proves nothing.
+    for seed, gap in enumerate(gaps.tolist()):
         if texts["status"][seed] == "converged":
-            cause = stop if gaps[seed].isnan() else "inefficient"
+            cause = "efficient" if gap <= plan.tol else stop if math.isnan(gap) else "inefficient"
             texts["cause"][seed], texts["status"][seed] = cause, CAUSES[cause].status
-            texts["message"][seed], texts["proof"][seed] = (
-                _sentence(plan, cause, gap=float(gaps[seed])),
-                "none",
-            )
+            texts["message"][seed] = _sentence(plan, cause, gap=gap)
+        elif texts["cause"][seed] == "proved_infeasible":
+            texts["cause"][seed], texts["message"][seed] = "no_front", _sentence(plan, "no_front")
+        texts["proof"][seed] = "none"
     gaps = gaps / plan.model.units.follower[0]  # it is relative, and has no unit to be given
     rows = rows | {
         "follower_gap": gaps,
+        "bound": torch.full_like(gaps, torch.nan),
         "leader_evaluations": counts[0] + 1,
         "follower_evaluations": counts[1] + 1,
     }

@@ -11,7 +11,7 @@ from ..core.errors import ProblemError, suggestion
 from ..problem.definition import Problem
 from .catalog import MAX_VARIABLES, NAMES, SCALABLE
 
-BUILT_IN = re.compile(r"(TP|SMD)([0-9]{1,2})(?:-([0-9]{1,30})\+([0-9]{1,30}))?", re.IGNORECASE)
+BUILT_IN = re.compile(r"([A-Z]{2,3})0?([0-9]{1,2}D?)(?:-([0-9]{1,30})\+([0-9]{1,30}))?")
 FILE = re.compile(r"(.*\.py)(?::([^/\\]*))?", re.IGNORECASE | re.DOTALL)
 
 
@@ -33,14 +33,14 @@ def get_problem(spec: str | os.PathLike[str]) -> Problem:
         return read_instance(Path(text).expanduser())
     if match := FILE.fullmatch(text):
         return _from_file(Path(match[1]).expanduser(), match[2])
-    match = BUILT_IN.fullmatch(text.strip())
-    if not match or f"{match[1].upper()}{int(match[2])}" not in NAMES:
+    match = BUILT_IN.fullmatch(text.strip().upper())
+    if not match or match[1] + match[2] not in NAMES:
         raise ProblemError(
             f"There is no problem {text!r}.{suggestion(text.split('-')[0], NAMES)} Name a built-in "
             "one (see `bichea list`; a size is written SMD1-5+5), or a .py or .mps file."
         )
     size = (int(match[3]), int(match[4])) if match[3] else None
-    return _built_in(match[1].upper(), int(match[2]), size)
+    return _built_in(match[1], match[2], size)
 
 
 def table_in(spec: str, name: str) -> object:
@@ -53,18 +53,19 @@ def table_in(spec: str, name: str) -> object:
     return defined[name]
 
 
-def _built_in(suite: str, number: int, size: tuple[int, int] | None) -> Problem:
-    from . import smd, tp
+def _built_in(suite: str, number: str, size: tuple[int, int] | None) -> Problem:
+    from . import deb_sinha, smd, tp
 
     name = f"{suite}{number}"
     if size and name not in SCALABLE:
-        raise ProblemError(f"{name} has a fixed size; only TP9, TP10 and the SMD problems scale.")
+        raise ProblemError(f"{name} has a fixed size; `bichea list` shows those that scale.")
     if size and max(size) > MAX_VARIABLES:
         raise ProblemError(
             f"{name} at {size[0]:,}+{size[1]:,} is too large: the limit is "
             f"{MAX_VARIABLES:,} variables at each level."
         )
-    problem = (tp if suite == "TP" else smd).PROBLEMS[number](*size or ())
+    build = deb_sinha.PROBLEMS.get(name) or (tp if suite == "TP" else smd).PROBLEMS[int(number)]
+    problem = build(*size or ())
     return replace(problem, name=f"{name}-{size[0]}+{size[1]}" if size else name)
 
 

@@ -15,7 +15,7 @@ from ..memetic.population import fresh_inside, start_near
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage
 from .archive import STEEPEST, Archive, Members, archived, extremes, spread
-from .variation import FAR_DECADES, LONGEST_GAP, MOVED_GROUP, children, clones, gaps
+from .variation import FAR_DECADES, LONGEST_GAP, MOVED_GROUP, children, clones, gaps, integer_moves
 
 DENSITY = 4  # the archive holds so many members for each point that was asked for
 GENERATIONS, CHILDREN = 4, 1.4  # in an epoch; the second is for each point
@@ -91,8 +91,9 @@ class FrontSearch(Stage[FrontState]):
         for generation in range(GENERATIONS):
             draws = streams.at(generation)
             x = children(self.box, archive, self.children, draws)
+            x = self.reduced.repair(seed_index, x, draws)
             archive = self._joined(
-                archive, self._members(seed_index, self._near(seed_index, archive, x, draws, STEP))
+                archive, self._members(seed_index, self._near(seed_index, archive, x, STEP))
             )
         archive = self._audited(seed_index, archive, streams.at("audit"))
         reference = self._reference(archive)
@@ -110,10 +111,7 @@ class FrontSearch(Stage[FrontState]):
     def _joined(self, archive: Archive, newcomers: Members) -> Archive:
         return archived(archive.members.join(newcomers), archive.extent, self.size)
 
-    def _near(
-        self, seed_index: Tensor, archive: Archive, x: Tensor, streams: Streams, effort: Effort
-    ) -> Candidate:
-        x = self.reduced.repair(seed_index, x, streams)
+    def _near(self, seed_index: Tensor, archive: Archive, x: Tensor, effort: Effort) -> Candidate:
         return self.reduced.evaluate(
             seed_index, x, start_near(self.reduced, x, archive.members.candidate), effort
         )
@@ -153,12 +151,14 @@ class FrontSearch(Stage[FrontState]):
             members.candidate.x, gaps(archive, MOVED_GROUP, LONGEST_GAP, streams.at("parents")).one
         )
         parents = parents[:, torch.arange(count, device=parents.device) % MOVED_GROUP]
+        ends = members.take(extremes(members.F, archive.parents))
         x = torch.cat([
             clones(self.box, parents, FAR_DECADES, streams),
+            integer_moves(self.box, ends.candidate.x, streams),
             fresh_inside(self.reduced, seed_index, FRESH_DESCENTS, streams.at("fresh"))[0],
         ], 1)  # fmt: skip
-        new = self._members(seed_index, self._near(seed_index, archive, x, streams, START))
-        ends = members.take(extremes(members.F, archive.parents))
+        # A repair would undo the move of an integer, where the descent lets the others follow it.
+        new = self._members(seed_index, self._near(seed_index, archive, x, START))
         starts = ends.join(members.take(one), new)
         shares = streams.at("shares").uniform(count, 1)
         others = 1 - torch.eye(k, dtype=extent.dtype, device=extent.device)

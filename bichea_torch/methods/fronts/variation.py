@@ -14,6 +14,7 @@ from .archive import Archive, distances
 MOVES = (Move.BLEND, Move.TRANSLATION, Move.CLONE)
 MOVED_GROUP = 20  # the members among which those moves pick their mates
 LONGEST_GAP = 0.1  # of the front's extent: a longer one may be a hole, and counts no more
+LONGEST_MOVE = 8  # an integer moves by up to its range divided by this
 # Shares of the children, and the decades of a clone's step as a share of its range.
 BETWEEN, BY_MOVES, NEAR_DECADES, FAR_DECADES = 0.5, 0.2, (-5.5, -0.5), (-2.0, -0.2)
 
@@ -66,3 +67,14 @@ def clones(box: Box, x: Tensor, decades: tuple[float, float], streams: Streams) 
     step = torch.where(box.integer, 1 + to_index(size[..., None] ** 3, 4), step)
     is_moved = torch.arange(box.size, device=x.device) == variable[..., None]
     return box.clip(x + is_moved * torch.where(side[..., None] < 0.5, step, -step))
+
+
+def integer_moves(box: Box, x: Tensor, streams: Streams) -> Tensor:
+    """One integer of each x [S, K, n] goes up, and down: to where the front's next arc may be."""
+    if not len(box.discrete):
+        return x[:, :0]
+    place, size = streams.at("integers").uniform(2, x.shape[1]).unbind(1)
+    variable = box.discrete[to_index(place, len(box.discrete))]
+    step = ((1 + box.span[variable] / LONGEST_MOVE) ** size).round()
+    moves = torch.zeros_like(x).scatter(2, variable[..., None], step[..., None])
+    return box.clip(torch.cat([x + moves, x - moves], 1))
