@@ -119,7 +119,12 @@ def choose(
         Part("proof", ("exact",), work)
         for work in (PROMPT_WORK, QUICK_WORK if is_quick else MOST_WORK)
     )
-    return Recipe(method, (*parts, first, search, last), follower, preset, reason)
+    recipe = Recipe(method, (*parts, first, search, last), follower, preset, reason)
+    if structure.reading.follower and structure.reading.follower.kind == "MILP":
+        # Each member costs a MILP, as much as many nodes, and the tree finds good points itself.
+        first = first._replace(size=last.size // 2)
+        return replace(recipe, parts=(*parts, first, search, last)).proving_first()
+    return recipe
 
 
 def _for_front(model: Model, structure: Structure, method: Settings | None) -> Recipe:

@@ -128,6 +128,11 @@ class Highs:
         self.highs.cbMipInterrupt.subscribe(self.interrupt)
         self.deadline, self.is_watched = deadline, False
 
+    @property
+    def iterations(self) -> int:
+        """Of the simplex method, in the last run."""
+        return max(0, self.highs.getInfo().simplex_iteration_count)
+
     def solve(self, program: HighsProgram) -> HighsSolution:
         matrix, (m, n) = program.matrix, program.matrix.rows.shape
         if program.integer.any() and matrix.is_bound.any():

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,15 +15,19 @@ class Lattice:
 
     def __init__(self, box: Box, budget: int) -> None:
         self.box = box
-        widths = [int(width) for width in box.width[box.discrete].tolist()]
-        self.count = math.prod(width + 1 for width in widths)
+        self.widths, self.budget = [int(own) for own in box.width[box.discrete].tolist()], budget
+        self.count = math.prod(width + 1 for width in self.widths)
         self.exhaustive = self.count <= budget
+
+    @cached_property
+    def moves(self) -> Tensor:
         if self.exhaustive:
-            moves = list(itertools.product(*(range(width + 1) for width in widths)))
+            steps = list(itertools.product(*(range(width + 1) for width in self.widths)))
         else:
-            moves = _moves(widths, budget)
-        self.moves = box.low.new_zeros(len(moves), box.size)
-        self.moves[:, box.discrete] = box.low.new_tensor(moves)
+            steps = _moves(self.widths, self.budget)
+        moves = self.box.low.new_zeros(len(steps), self.box.size)
+        moves[:, self.box.discrete] = self.box.low.new_tensor(steps)
+        return moves
 
     def neighbours(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """[B, K, n] for points [B, n], and which of them lie in the box."""
@@ -40,7 +45,10 @@ def _moves(widths: list[int], budget: int) -> list[tuple[int, ...]]:
     moves = set(itertools.product(*(range(-min(radius, w), min(radius, w) + 1) for w in widths)))
 
     def move(*changes: tuple[int, int]) -> tuple[int, ...]:
-        return tuple(dict(changes).get(axis, 0) for axis in range(n))
+        steps = [0] * n
+        for axis, step in changes:
+            steps[axis] = step
+        return tuple(steps)
 
     for axis, width in enumerate(widths):
         moves |= {move((axis, sign * 2**k)) for k in range(width.bit_length()) for sign in (-1, 1)}

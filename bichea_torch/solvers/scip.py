@@ -1,8 +1,8 @@
-"""Branch and bound by SCIP (Bestuzheva et al., 2023), with SOS1 pairs and indicator constraints."""
+"""Branch and bound by SCIP (Bestuzheva et al., 2023), with SOS1 pairs for complementarity."""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,8 +36,7 @@ POINTS = 8  # that a search returns
 class Disjunctive:
     """min objective, with inequalities ≥ 0 and equalities = 0, under logical conditions.
 
-    Each of the `slacks` is ≥ 0, and it or its partner, a variable ≥ 0, is 0. Of each of the
-    `alternatives`, which are affine, at least one function is ≥ 0.
+    Each of the `slacks` is ≥ 0, and it or its partner, a variable ≥ 0, is 0.
     """
 
     low: Array
@@ -48,11 +47,10 @@ class Disjunctive:
     equalities: Quadratics
     slacks: Quadratics
     partners: Array
-    alternatives: list[Quadratics] = field(default_factory=list)
 
     @property
     def entries(self) -> int:
-        parts = self.objective, self.inequalities, self.equalities, self.slacks, *self.alternatives
+        parts = self.objective, self.inequalities, self.equalities, self.slacks
         return sum(part.linear.nnz + 10 * len(part.weights) for part in parts)
 
     @property
@@ -70,7 +68,7 @@ class Disjunctive:
         each = np.arange(len(first))
         joint = np.ones(2 * len(each)), (np.r_[each, each], np.r_[first, second])
         labels = components(sparse.vstack([*patterns, sparse.csr_array(joint, (len(each), n))]))
-        if self.alternatives or not labels.any():
+        if not labels.any():
             return [(np.arange(n), self)]
         columns = by_label(labels)
         # A row with no variable goes to the first block.
@@ -109,6 +107,55 @@ class Outcome(NamedTuple):
     failed: bool = False
 
 
+class Tree:
+    """A search that can be paused, and taken up again with a lower cutoff."""
+
+    def __init__(self, program: Disjunctive, must_stop: Callable[[], bool], floor: float) -> None:
+        objective, self.program = program.objective, program
+        largest, self.constant = objective.largest()[0], objective.constant[0]
+        self.unit = cost_unit(objective.linear.data, MOST_COST) if objective.is_affine else largest
+        self.floor = floor * largest / self.unit if _may_be_unbounded(program) else -np.inf
+        self.model, self.variables = _modelled(program, self.unit, self.floor)
+        tolerance = LINEAR_TOLERANCE if objective.is_affine else QUADRATIC_TOLERANCE
+        self.model.setParams(SETTINGS | {"numerics/feastol": tolerance})
+        self.model.includeEventhdlr(_Watch(must_stop), "watch", "Stops when the run must stop.")
+        self.cutoff, self.nodes = np.inf, 0
+
+    def search(self, cutoff: float, gap: float, nodes: int, deadline: float = np.inf) -> Outcome:
+        """Look for the lowest point below the cutoff, to within the gap, in so many more nodes.
+
+        It depends on no clock, unless it meets the deadline.
+        """
+        model, unit, constant = self.model, self.unit, self.constant
+        if (cutoff - constant) / unit < self.floor / 2:  # it would find nothing: that is no bound
+            return Outcome([], -np.inf, True, 0, at_floor=True)
+        if cutoff < self.cutoff:
+            self.cutoff = cutoff
+            model.setObjlimit((cutoff - constant) / unit)
+        left = model.getSolvingTime() + max(0.0, deadline - time.monotonic())
+        limits = {"totalnodes": self.nodes + nodes, "absgap": gap / unit, "time": min(left, 1e20)}
+        model.setParams({f"limits/{name}": value for name, value in limits.items()})
+        try:
+            model.optimize()
+        except Exception:  # SCIP reports numerical trouble in no other way
+            return Outcome([], -np.inf, True, nodes, failed=True)
+        status, bound = model.getStatus(), model.getDualbound()
+        found = model.getSols()[:POINTS]
+        points = [np.array([solution[own] for own in self.variables]) for solution in found]
+        points = [point for point in points if self.program.objective(point)[0] < self.cutoff]
+        finished = status not in ("totalnodelimit", "userinterrupt", "timelimit")
+        failed = finished and status not in ("optimal", "gaplimit", "infeasible")
+        at_floor = bound < 0.999 * self.floor
+        bound = np.sign(bound) * np.inf if model.isInfinity(abs(bound)) else bound * unit + constant
+        bound = -np.inf if at_floor or failed else min(bound, self.cutoff)
+        before, self.nodes = self.nodes, model.getNTotalNodes()
+        return Outcome(points, bound, finished, self.nodes - before, at_floor, failed)
+
+    def __del__(self) -> None:
+        if hasattr(self, "model"):
+            self.model.free()  # it and its handlers refer to each other
+
+
 def branch_and_bound(
     program: Disjunctive,
     cutoff: float,
@@ -118,40 +165,7 @@ def branch_and_bound(
     deadline: float = np.inf,
     floor: float = FLOORS[0],
 ) -> Outcome:
-    """Look for the lowest point below the cutoff, to within the gap.
-
-    It depends on no clock, unless it meets the deadline.
-    """
-    objective = program.objective
-    largest, constant = objective.largest()[0], objective.constant[0]
-    unit = cost_unit(objective.linear.data, MOST_COST) if objective.is_affine else largest
-    floor = floor * largest / unit if _may_be_unbounded(program) else -np.inf
-    if (cutoff - constant) / unit < floor / 2:  # it would find nothing, and that is no bound
-        return Outcome([], -np.inf, True, 0, at_floor=True)
-    model, variables = _modelled(program, unit, floor)
-    model.setParams(SETTINGS | {"limits/totalnodes": nodes, "limits/absgap": gap / unit})
-    tolerance = LINEAR_TOLERANCE if program.objective.is_affine else QUADRATIC_TOLERANCE
-    model.setParam("numerics/feastol", tolerance)
-    if np.isfinite(cutoff):
-        model.setObjlimit((cutoff - constant) / unit)
-    model.setParam("limits/time", float(np.clip(deadline - time.monotonic(), 0, 1e20)))
-    model.includeEventhdlr(_Watch(must_stop), "watch", "Stops the search when the run must stop.")
-    try:
-        model.optimize()
-    except Exception:  # SCIP reports numerical trouble in no other way
-        model.free()
-        return Outcome([], -np.inf, True, nodes, failed=True)
-    status, bound = model.getStatus(), model.getDualbound()
-    points = [np.array([found[own] for own in variables]) for found in model.getSols()[:POINTS]]
-    points = [point for point in points if objective(point)[0] < cutoff]
-    finished = status not in ("totalnodelimit", "userinterrupt", "timelimit")
-    failed = finished and status not in ("optimal", "gaplimit", "infeasible")
-    at_floor = bound < 0.999 * floor
-    bound = np.sign(bound) * np.inf if model.isInfinity(abs(bound)) else bound * unit + constant
-    bound = -np.inf if at_floor or failed else min(bound, cutoff)
-    outcome = Outcome(points, bound, finished, model.getNTotalNodes(), at_floor, failed)
-    model.free()  # the watch and the model refer to each other
-    return outcome
+    return Tree(program, must_stop, floor).search(cutoff, gap, nodes, deadline)
 
 
 def _modelled(program: Disjunctive, unit: float, floor: float) -> tuple[Any, list[Any]]:
@@ -172,13 +186,6 @@ def _modelled(program: Disjunctive, unit: float, floor: float) -> tuple[Any, lis
         slack = model.addVar()
         model.addCons(row == slack)
         model.addConsSOS1([slack, variables[partner]])
-    for alternatives in program.alternatives:
-        chosen = [model.addVar(vtype="B") for _ in range(len(alternatives))]
-        model.addCons(pyscipopt.quicksum(chosen) == 1)
-        for row, holds in zip(
-            _expressions(alternatives.normalized(), variables), chosen, strict=True
-        ):
-            model.addConsIndicator(-row <= 0, holds)
     objective = program.objective.times(1 / unit)
     (value,) = _expressions(
         Quadratics(np.zeros(1), objective.linear, objective.products, objective.weights), variables

@@ -172,6 +172,42 @@ def integer(seed, linear=False):
     )
 
 
+def coupled_integer(seed):
+    """An integer follower under coupling constraints, its infimum by enumeration, and its stance.
+
+    In every third, x is one continuous variable. All else changes only where that is a multiple
+    of a half, so the infimum lies at or beside such a point. In every fifth, F is quadratic.
+    """
+    random = np.random.default_rng([seed, 1])
+    is_continuous, stance = seed % 3 == 0, "pessimistic" if seed % 4 == 0 else "optimistic"
+    nx, ny, top = 1 if is_continuous else int(random.integers(1, 4)), int(random.integers(1, 4)), 5
+    size, limit = nx + ny, 2 if is_continuous else 6
+
+    def rows(count):
+        matrix = random.integers(-limit, limit + 1, (count, size)).astype(float)
+        return _affine(matrix, random.integers(0, 9, count) - matrix @ random.integers(0, 6, size))
+
+    curvature = random.integers(-1, 2, (size, size)) * (seed % 5 == 0 and not is_continuous)
+    F = _quadratic((curvature + curvature.T).astype(float), random.integers(-9, 10, size) * 1.0)
+    f = _quadratic(np.zeros((size, size)), random.integers(-3, 4, size) * 1.0)
+    G, g, whole = rows(1), rows(random.integers(1, 5)), torch.arange(top + 1.0).double()
+    x, y = (torch.cartesian_prod(*[whole] * count).view(-1, count) for count in (nx, ny))
+    if is_continuous:
+        halves = torch.arange(2 * top + 1.0).double()[:, None] / 2
+        x = torch.cat([halves, halves - 1e-9, halves + 1e-9]).clamp(0, top)
+    x, y = x[:, None].expand(-1, len(y), -1), y.expand(len(x), -1, -1)
+    cost = torch.where((g(x, y) >= 0).all(-1), f(0 * x, y), torch.inf)
+    ties = cost.isfinite() & (cost == cost.amin(1, keepdim=True))
+    values = torch.where((G(x, y) >= 0).all(-1), F(x, y), torch.inf)
+    if stance == "pessimistic":
+        values = values.masked_fill(~ties, -torch.inf).amax(1, keepdim=True).expand_as(values)
+    problem = bt.Problem(
+        bt.Level(F, [(0, top)] * nx, ge=G, integer=not is_continuous),
+        bt.Level(f, [(0, top)] * ny, ge=g, integer=True),
+    )
+    return problem, float(values.masked_fill(~ties, torch.inf).min()), stance
+
+
 def dense(size, seed=0, condition=1e3):
     """Dense coupling, an ill-conditioned follower, active bounds and constraints: size + size.
 

@@ -98,19 +98,24 @@ def judged(result, optimum):
 
 def enumeration(options):
     """Random problems, with coupling constraints, ties and open bounds, against enumeration."""
-    families = {"mixed": (enumerated, 500), "attacks": (budgets.attacks, 250)}
+    kinds = {
+        "mixed": (enumerated, 500),
+        "attacks": (budgets.attacks, 250),
+        "integer": (families.coupled_integer, 300),
+    }
     columns = (*OUTCOMES.values(), "not proved", "false claim")
     header("problems", "units", *columns)
-    for name in options.problems or families:
-        for units, tally in _tallied(*families[name], options).items():
+    for name in options.problems or kinds:
+        for units, tally in _tallied(*kinds[name], options).items():
             row(name, units, *(tally[column] for column in columns))
 
 
 def _tallied(family, count, options):
     tallies = {"as drawn": Counter(), "rescaled": Counter()}
     for seed in range(options.first_seed, options.first_seed + count):
-        problem, optimum = family(seed)
+        problem, optimum, *stance = family(seed)
         twin, call = rescaled(problem, seed), {"method": "exact", "device": options.device}
+        call["stance"] = stance[0] if stance else "optimistic"
         results = bt.solve(problem, 1, **call), twin.original(bt.solve(twin.problem, 1, **call))
         for tally, result in zip(tallies.values(), results, strict=True):
             tally[judged(result, optimum)] += 1

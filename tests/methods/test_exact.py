@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import bichea_torch as bt
-from benchmarks import applications, proofs
+from benchmarks import applications, families, proofs
 from bichea_torch.methods import choice
 from tests.methods.test_nested import TIES
 from tests.support import (
@@ -197,3 +197,45 @@ def test_a_run_that_a_small_budget_began_is_resumed_to_its_proof(tmp_path, cap):
 
 def test_a_response_with_no_gradient_is_proved():
     assert bt.solve(bt.get_problem("SMD6"), 2).proof == ["global"] * 2
+
+
+@pytest.mark.parametrize("seed", range(0, 45, 15))
+def test_the_one_tree_agrees_with_enumeration(seed):
+    for own in range(seed, seed + 15):
+        problem, optimum, stance = families.coupled_integer(own)
+        outcome = proofs.judged(bt.solve(problem, 1, method="exact", stance=stance), optimum)
+        assert outcome != "false claim"
+        assert outcome != "not proved" or stance == "pessimistic" or own % 3 == 0
+
+
+def packing(size, rows, seed):
+    """DeNegre's kind of instance: integers at both levels share random resources."""
+    random = torch.Generator().manual_seed(seed)
+    uses, gains, own = (
+        torch.randint(0, 50, shape, generator=random).double()
+        for shape in ((rows, 2 * size), (2 * size,), (size,))
+    )
+    return bt.Problem(
+        bt.Level(
+            lambda x, y: x @ gains[:size] + y @ (gains[size:] - 30),
+            [(0, 20)] * size,
+            integer=True,
+            maximize=True,
+        ),
+        bt.Level(
+            lambda x, y: y @ own,
+            [(0, 20)] * size,
+            le=lambda x, y: torch.cat([x, y], -1) @ uses.T - 400,
+            integer=True,
+            maximize=True,
+        ),
+    )
+
+
+def test_a_tree_that_is_stopped_keeps_its_bound_and_is_resumed(tmp_path):
+    problem, options = packing(10, 12, 2), {"method": "exact", "checkpoint": tmp_path / "run"}
+    stopped = bt.solve(problem, 1, callback=lambda progress: progress.step >= 1, **options)
+    resumed, whole = bt.solve(problem, 1, **options), bt.solve(problem, 1)
+    assert (stopped.status, resumed.proof, whole.proof) == (["interrupted"], ["global"], ["global"])
+    assert stopped.bound > resumed.F + 0.5 and resumed.F == whole.F
+    assert (resumed.history.bound.diff() <= 0).all()

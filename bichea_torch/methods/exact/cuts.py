@@ -1,31 +1,33 @@
-"""An integer follower's optimality, as cuts from the responses that are known.
+"""What an integer follower's optimality implies, as disjunctions and cuts.
 
-A known response ŷ gives a value-function cut (Lozano and Smith, 2017): either x makes ŷ
-infeasible, or the follower does at least as well. Where x only removes items from a packing, ŷ
+A response ŷ gives a value-function disjunction (Lozano and Smith, 2017): either x makes ŷ
+infeasible, or the follower does at least as well. A move that lowers the follower's cost must break
+one of its constraints (Fischetti et al., 2017). Where x only removes items from a packing, ŷ
 without them is feasible, which gives an interdiction cut (Fischetti et al., 2019).
 """
 
 from dataclasses import replace
 from fractions import Fraction
-from math import lcm
+from itertools import combinations
+from math import comb, lcm
 
 import numpy as np
-from scipy import sparse
 
 from ...core.quadratics import Array, Quadratics
 from ...problem.model import Model
 from ...problem.reading.forms import Polynomials
-from ...solvers.scip import Disjunctive
+from ...solvers.highs import HighsProgram, Matrix
 from .kkt import high_point
 
-FLIPS, LOCAL_CUTS = 3, 100
 MOST_STEPS = 10**6  # in a row's largest coefficient; a finer one is lost in SCIP's tolerance
+MOST_MOVES, LONGEST_MOVE = 5000, 3  # before those that do not improve are left out; in unit steps
 
 
 class Cuts:
+    """The follower minimizes cost·y, with offset + of_x·x + of_y·y ≥ 0."""
+
     def __init__(self, model: Model, polynomials: Polynomials) -> None:
         self.nx = nx = model.nx
-        self.program = high_point(model, polynomials, model.box.size)
         self.cost = polynomials.follower.linear[[0]].toarray()[0, nx:]
         rows, equality = (
             polynomials.follower[1:],
@@ -34,53 +36,101 @@ class Cuts:
         rows = Quadratics.stack([rows, rows[equality].times(-1)])
         self.of_x, self.of_y = np.split(rows.linear.toarray(), [nx], 1)
         self.offset, self.linked = rows.constant, self.of_x.any(1)
-        self.steps = np.array([_step(row, self.program.integer[:nx]) for row in self.of_x])
-        self.binary = (self.program.integer & (self.program.low >= 0) & (self.program.high <= 1))[
-            :nx
-        ]
+        program = high_point(model, polynomials, model.box.size)
+        self.low, self.high = self._fixed(program.low[nx:], program.high[nx:])
+        self.integer, self.matrix = program.integer[nx:], Matrix(self.of_y)
+        self.program = replace(
+            program, low=np.r_[program.low[:nx], self.low], high=np.r_[program.high[:nx], self.high]
+        )
+        self.binary = (program.integer & (program.low >= 0) & (program.high <= 1))[:nx]
         self.removes = self._interdictions()
         if self.removes is not None and self._is_zero_sum(polynomials.leader):
             # The leader feels only the follower's value, which the cuts alone bound.
-            whole = self.program.integer & (np.arange(model.box.size) < nx)
+            whole = program.integer & (np.arange(model.box.size) < nx)
             self.program = replace(self.program, integer=whole)
 
-    def master(self, responses: Array) -> Disjunctive:
-        """A relaxation of the problem, which is tight at each x whose response is among these."""
-        if self.removes is not None:
-            values = responses * self.cost
-            linear = np.c_[-values @ self.removes, np.tile(-self.cost, (len(values), 1))]
-            cuts = Quadratics.of(values.sum(1), linear)
-            return replace(
-                self.program, inequalities=Quadratics.stack([self.program.inequalities, cuts])
-            )
-        return replace(self.program, alternatives=[self._alternatives(y) for y in responses])
+        self.response_rows = np.block(
+            [[0 * self.binary, self.cost], [self.of_x[self.linked], 0 * self.of_y[self.linked]]]
+        )
+        self.response_steps = _steps(self.of_x[self.linked], program.integer[:nx])
+        axes, is_free = np.eye(model.box.size)[nx:], self.low < self.high
+        rows = np.r_[np.c_[self.of_x, self.of_y], axes[is_free], -axes[is_free]]
+        offsets = np.r_[self.offset, -self.low[is_free], self.high[is_free]]
+        self.move_rows, self.move_offsets = (own[np.isfinite(offsets)] for own in (rows, offsets))
+        self.move_steps = _steps(self.move_rows, program.integer)
+        self.lengths = _lengths(np.c_[self.of_x, self.of_y], program.integer)
 
-    def around(self, responses: Array, x: Array) -> Disjunctive:
-        """The master within a few flips of x, with only the cuts that are deepest there."""
-        if self.removes is not None:
-            left = (responses * self.cost) @ (1 - self.removes @ x)
-            responses = responses[np.argsort(left, kind="stable")[:LOCAL_CUTS]]
-        master = self.master(responses)
-        signs = np.pad(np.where(x > 0.5, 1, -1) * self.binary, (0, len(self.cost)))
-        near = Quadratics.of([FLIPS - (signs > 0).sum()], signs[None])
-        return replace(master, inequalities=Quadratics.stack([master.inequalities, near]))
+    def _fixed(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """A variable that costs and only takes room is at its bound; so is one that does the
+        opposite."""
+        falls = (self.cost > 0) & (self.of_y <= 0).all(0) & np.isfinite(low)
+        rises = (self.cost < 0) & (self.of_y >= 0).all(0) & np.isfinite(high)
+        return np.where(rises, high, low), np.where(falls, low, high)
 
-    def _alternatives(self, y: Array) -> Quadratics:
-        """A row fails at ŷ where its part in x is below a limit; by a whole step, if it can."""
-        limit = -(self.offset + self.of_y @ y)
-        steps = np.where(self.steps > 0, self.steps, 1)
-        below = np.where(self.steps > 0, (np.ceil(limit / steps - 1e-7) - 1) * steps, limit)
-        low, high = self.program.low[: self.nx], self.program.high[: self.nx]
-        ends = np.where(self.of_x > 0, low, np.where(self.of_x < 0, high, 0))
-        least = (self.of_x * ends).sum(1)
-        can = self.linked & (least <= below + 1e-9 * steps) & (least < limit)
-        linear = sparse.block_diag([-self.of_x[can], sparse.coo_array(-self.cost[None])], "csr")
-        return Quadratics.of(np.r_[below[can], self.cost @ y], linear)
+    def follower_at(self, x: Array) -> HighsProgram:
+        limits = -self.offset - self.of_x @ x, np.full(len(self.offset), np.inf)
+        return HighsProgram(self.cost, self.matrix, *limits, self.low, self.high, self.integer)
+
+    def response_limits(self, responses: Array) -> Array:
+        """[K, rows], on `response_rows`: no worse than a response, or a row fails for it."""
+        needed = -(self.offset + responses @ self.of_y.T)[:, self.linked]
+        below = _below(needed, self.response_steps)
+        of_x, low, high = self.of_x[self.linked], self.program.low, self.program.high
+        ends = np.where(of_x > 0, low[: self.nx], np.where(of_x < 0, high[: self.nx], 0))
+        can_fail = (of_x * ends).sum(1) < needed
+        return np.c_[responses @ self.cost, np.where(can_fail, below, -np.inf)]
+
+    def move_limits(self, moves: Array, length: float = 1) -> Array:
+        """[K, rows], on `move_rows`: a row that the move of y uses fails after it."""
+        change = moves @ self.move_rows[:, self.nx :].T
+        below = _below(-self.move_offsets - length * change, self.move_steps * (length > 0))
+        return np.where(change < 0, below, -np.inf)
+
+    def short_moves(self) -> Array:
+        """Limits for the improving moves of a few integer steps, and of a continuous y at all."""
+        axes, is_free = np.eye(len(self.cost)), self.low < self.high
+        whole, parts = (axes[is_free & own] for own in (self.integer, ~self.integer))
+        whole, parts = np.r_[whole, -whole], np.r_[parts, -parts]
+        limits = [self.move_limits(parts[self.improves(parts)], 0)]
+        for size in range(1, LONGEST_MOVE + 1):
+            if size == 1 or 0 < comb(len(whole), size) <= MOST_MOVES:
+                chosen = np.array(list(combinations(range(len(whole)), size)), dtype=int)
+                moves = np.unique(whole[chosen.reshape(-1, size)].sum(1), axis=0)
+                limits.append(self.move_limits(moves[self.improves(moves)]))
+        return np.concatenate(limits)
+
+    def improves(self, moves: Array) -> Array:
+        return moves @ self.cost < -1e-9 * (abs(moves) @ abs(self.cost))
+
+    def interdiction_cuts(self, responses: Array) -> tuple[Array, Array]:
+        """rows·z ≥ limits: the follower does as well as with what x leaves of a response."""
+        assert self.removes is not None
+        values = responses * self.cost
+        return np.c_[-values @ self.removes, np.tile(-self.cost, (len(values), 1))], -values.sum(1)
+
+    def filled(self, y: Array, x: Array) -> Array:
+        """A packing with further items, first those that are worth most at x for their size.
+
+        It is feasible where nothing is removed, and its cut is the stronger for each item.
+        """
+        assert self.removes is not None
+        y, sizes = y.copy(), -self.of_y[~self.linked]
+        room = (self.offset + self.of_y @ y)[~self.linked]
+        most = self._unattacked.copy()
+        worth = -self.cost * (1.001 - self.removes @ x) * self.removes.any(1) * (y < most)
+        load = (sizes / np.maximum(room, 1e-300)[:, None]).sum(0)
+        items = np.flatnonzero((worth > 0) & (sizes <= room[:, None]).all(0))
+        rooms, columns = room.tolist(), sizes.T.tolist()
+        for item in items[(load[items] / worth[items]).argsort(kind="stable")].tolist():
+            pairs = list(zip(rooms, columns[item], strict=True))
+            count = min([most[item] - y[item], *(left / size for left, size in pairs if size > 0)])
+            if (count := count // 1 if self.integer[item] else count) > 0:
+                rooms, y[item] = [left - count * size for left, size in pairs], y[item] + count
+        return y
 
     def _interdictions(self) -> Array | None:
         """[ny, nx]: 1 where x removes y, if the follower is a packing that x only takes from."""
-        program, nx = self.program, self.nx
-        removes = np.zeros((len(self.cost), nx))
+        removes, self._unattacked = np.zeros((len(self.cost), self.nx)), self.high.copy()
         for of_x, of_y, offset in zip(
             self.of_x[self.linked], self.of_y[self.linked], self.offset[self.linked], strict=True
         ):
@@ -94,8 +144,9 @@ class Cuts:
             ):
                 return None
             removes[j, i] = 1
+            self._unattacked[j] = np.minimum(self._unattacked[j], offset / abs(of_y[j]) + 1e-12)
         removed = removes.any(1)
-        packing = (self.of_y[:, removed] <= 0).all() and (program.low[nx:][removed] == 0).all()
+        packing = (self.of_y[:, removed] <= 0).all() and (self.low[removed] == 0).all()
         return removes if packing and removes.sum(1).max() == 1 else None
 
     def _is_zero_sum(self, leader: Quadratics) -> bool:
@@ -105,14 +156,36 @@ class Cuts:
         return bool(alone and share < 0 and np.allclose(of_y[0], share * self.cost, 1e-12, 0))
 
 
-def _step(row: Array, integer: Array) -> float:
-    """The least change of row·x; 0 if x is continuous, or the entries share no step."""
-    values = row[row != 0]
-    if not len(values) or not integer[row != 0].all():
+def _lengths(rows: Array, integer: Array) -> Array:
+    """The step of each variable that moves the rows as far as an integer's step does."""
+    sizes = abs(rows / abs(rows).max(1, keepdims=True).clip(1e-300)).max(0, initial=0)
+    usual = np.median(sizes[integer & (sizes > 0)]) if sizes[integer].any() else 1
+    return np.where(integer | (sizes == 0), 1, usual / sizes.clip(1e-300))
+
+
+def _below(limits: Array, steps: Array) -> Array:
+    """The largest value below each limit that a row takes; the limit itself if it has no step."""
+    size = np.where(steps > 0, steps, 1)
+    return np.where(steps > 0, (np.ceil(limits / size - 1e-7) - 1) * size, limits)
+
+
+def _steps(rows: Array, integer: Array) -> Array:
+    return np.array([0.0 if row[~integer].any() else _step(np.unique(abs(row))) for row in rows])
+
+
+def _step(values: Array) -> float:
+    """The least change of a sum of whole multiples of these; 0 if they share no step."""
+    if not (largest := float(values.max())):
         return 0.0
-    largest = float(abs(values).max())
-    shares = [Fraction(value / largest).limit_denominator(MOST_STEPS) for value in values]
-    if not np.allclose(np.array(shares, dtype=float) * largest, values, 1e-14, 0):
-        return 0.0
-    steps = lcm(*(share.denominator for share in shares))
-    return largest / steps if steps < MOST_STEPS else 0.0
+    steps = 1
+    # Each new denominator usually serves most of the other values too.
+    while not (is_whole := _is_whole(values / largest * steps)).all():
+        share = Fraction(values[is_whole.argmin()] / largest).limit_denominator(MOST_STEPS)
+        before, steps = steps, lcm(steps, share.denominator)
+        if not before < steps < MOST_STEPS:
+            return 0.0
+    return largest / steps
+
+
+def _is_whole(values: Array) -> Array:
+    return abs(values - values.round()) <= 1e-14 * values

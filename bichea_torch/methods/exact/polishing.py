@@ -16,16 +16,15 @@ REACH = 1e-6  # of a step on linearized functions
 LEAST_FALL = 1e-6  # of the objective's terms, along a ray
 
 
-def polished(program: Disjunctive, point: Array, highs: Highs) -> Array:
+def polished(program: Disjunctive, point: Array, highs: Highs, is_relaxed: bool = False) -> Array:
     """The optimum of the point's piece, or a vertex nearby, with the same integers.
 
     The optimum usually lies on a tie, or on the edge of the follower's feasibility. SCIP's
-    tolerance could put it on the wrong side.
+    tolerance could put it on the wrong side. A program that `is_relaxed` holds only nearby.
     """
     point = np.where(program.integer, point.round(), point).clip(program.low, program.high)
     piece = _piece(program, point)
-    objective, is_polyhedron = program.objective, program.has_affine_rows
-    is_polyhedron &= not program.alternatives
+    objective, is_polyhedron = program.objective, program.has_affine_rows and not is_relaxed
     attempts = [(piece, np.inf if is_polyhedron and objective.is_affine else REACH)]
     if is_polyhedron and not objective.is_affine and is_convex(objective):
         # SCIP meets a parabola's value to its tolerance, and so its minimum only to the root.
@@ -41,9 +40,16 @@ def polished(program: Disjunctive, point: Array, highs: Highs) -> Array:
     return point
 
 
+def has_minimum(program: Disjunctive, highs: Highs) -> bool:
+    """Whether it is linear, and bounded even without its integers."""
+    if not (program.objective.is_affine and program.has_affine_rows):
+        return False
+    return highs.solve(_piece(program, np.zeros(len(program.low)))).status == Status.CONVERGED
+
+
 def has_ray(program: Disjunctive, point: Array, highs: Highs) -> bool:
     """Whether the piece holds a half-line along which the objective falls without end."""
-    if not program.has_affine_rows or program.alternatives:
+    if not program.has_affine_rows:
         return False
     piece, whole, objective = _piece(program, point), point.round(), program.objective
     start = highs.solve(

@@ -1,4 +1,8 @@
-"""Rounds of branch and bound, each of which depends on nothing but the state that it is given."""
+"""Rounds of branch and bound.
+
+A round on KKT conditions depends on nothing but the state that it is given. An integer follower
+has one tree for all rounds, which a resumed run grows anew from the incumbent and the responses.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +20,7 @@ from ...follower.base import FollowerSolver, Start
 from ...problem.scales import scale_of
 from ...problem.task import Task
 from ...solvers.highs import Highs
-from ...solvers.scip import FLOORS, Disjunctive, Outcome, branch_and_bound
+from ...solvers.scip import FLOORS, Disjunctive, Outcome, Tree, branch_and_bound
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Bound, Ended
 from .cuts import Cuts
@@ -24,11 +28,11 @@ from .duality import simplest
 from .interdiction import Interdiction
 from .kkt import Kkt
 from .polishing import has_ray, polished
+from .tree import Optimality, tree_for
 
 # A tree that is cut short is searched again, so each must be far larger than the last.
 FIRST_NODES, GROWTH = 1000, 6
-NEIGHBOURHOODS = 15  # that a descent among binary variables may search
-FEW_NODES = 300  # a master that takes no more needs no such help
+ROUND_WORK, FEWEST_NODES = 3_000_000, 20  # of a round in the one tree
 ENUMERATION_WORK = 100_000_000  # nodes times entries
 GAP = 0.25  # of `tol`; the rest is for the outside solvers' own tolerances
 
@@ -60,6 +64,8 @@ class Prover:
         self.task, self.model, self.evaluator = task, task.model, task.evaluator
         self.reading, self.reduced = task.structure.reading, ReducedProblem(follower)
         self.highs = Highs(self.evaluator.stops)
+        self.tree: tuple[Tree, Optimality] | None = None
+        self.floors = list(FLOORS)  # that the one tree has not yet reached
 
     @cached_property
     def form(self) -> Kkt | Cuts:
@@ -134,6 +140,8 @@ class Prover:
 
     def round(self, proof: Proof, most_work: float = np.inf) -> Proof:
         """Search each open block's tree, with no more work than is left of `most_work`."""
+        if isinstance(self.form, Cuts):
+            return self._grown(proof, self.form, most_work)
         if not proof.work and self.is_over(proof := self._enumerated(proof)):
             return proof
         lowers, uppers, point, closed = (
@@ -141,13 +149,11 @@ class Prover:
             for own in (proof.lowers, proof.uppers, proof.point, proof.closed)
         )
         gap = GAP * float(self.allowed_gap(proof.best.F * proof.best.feasible)) / len(self.blocks)
-        work, outcome, others = float(proof.work), Outcome([], 0, True, 0), []
+        work, outcome = float(proof.work), Outcome([], 0, True, 0)
         if len(self.blocks) == 1 and proof.best.feasible and not self.task.pessimistic:
             uppers = np.minimum(uppers, float(proof.best.F))
         for at in np.flatnonzero(~closed):
             columns, program = self.blocks[at]
-            if isinstance(self.form, Cuts):
-                program = self.form.master(proof.responses.cpu().numpy())
             nodes = int(np.clip((most_work - work) / _price(program), 1, float(proof.nodes)))
             outcome, falls = self._search(program, uppers[at] - gap, gap, nodes)
             work, closed[at] = work + _work(program, outcome.nodes), outcome.finished
@@ -158,9 +164,7 @@ class Prover:
             )
             if outcome.points:
                 point[columns] = polished(program, outcome.points[0], self.highs)
-                others = outcome.points[1:]
-                if isinstance(self.form, Kkt):  # a master's point need not be a response
-                    uppers[at], others = program.objective(point[columns])[0], []
+                uppers[at] = program.objective(point[columns])[0]
             if self.evaluator.stops() or work >= most_work:
                 break
         before, new = proof, proof.lowers.new_tensor
@@ -168,18 +172,13 @@ class Prover:
             proof, lowers=new(lowers), uppers=new(uppers), point=new(point), work=new(work)
         )
         if (point != before.point.cpu().numpy()).any() or outcome.points:
-            found = self._evaluated(np.array([point, *others]))
-            proof = self.told(proof, found, True)
-            if isinstance(self.form, Cuts) and self.form.binary.any() and outcome.nodes > FEW_NODES:
-                proof = self._descended(proof, found[None].best(), gap)
-        if len(proof.responses) > len(before.responses):  # the next master has new cuts
-            return proof
+            proof = self.told(proof, self._evaluated(point[None]), True)
         return replace(proof, closed=new(closed).bool(), nodes=proof.nodes * GROWTH)
 
     def _enumerated(self, proof: Proof) -> Proof:
         """Where pairs remain, a tree of the attacks that the response feels may be far smaller."""
-        polynomials, is_lp = self.reading.polynomials, isinstance(self.form, Kkt)
-        if not (polynomials and is_lp and len(self.program.partners) and len(self.blocks) == 1):
+        polynomials = self.reading.polynomials
+        if not (polynomials and len(self.program.partners) and len(self.blocks) == 1):
             return proof
         if not self.model.leader.box.has_integers:
             return proof
@@ -192,20 +191,48 @@ class Prover:
         lowers = proof.lowers if self.reading.unresolved else proof.lowers.clamp_min(found.bound)
         return replace(proof, lowers=lowers)
 
-    def _descended(self, proof: Proof, centre: Candidate, gap: float) -> Proof:
-        """Local branching (Fischetti and Lodi, 2003): masters within a few flips of an x."""
-        assert isinstance(self.form, Cuts)
-        for _ in range(NEIGHBOURHOODS):
-            if not centre.feasible or self.evaluator.stops():
-                break
-            program = self.form.around(proof.responses.cpu().numpy(), centre.x[0].cpu().numpy())
-            outcome, _ = self._search(program, float(centre.F) - gap, gap, FIRST_NODES)
-            proof = replace(proof, work=proof.work + _work(program, outcome.nodes))
-            if not outcome.points:
-                break
-            found = self._evaluated(np.array(outcome.points))
-            proof, centre = self.told(proof, found, True), centre.join(found, dim=0)[None].best()
+    def _grown(self, proof: Proof, form: Cuts, most_work: float) -> Proof:
+        """After a further stretch of the one tree."""
+        if self.tree is None:
+            program = self.program if self.floors else self._boxed(self.program)
+            self.tree = tree_for(form, program, [*self.floors, -np.inf][0], self.evaluator.stops)
+        (tree, handler), best = self.tree, proof.best
+        handler.learn(proof.responses.cpu().numpy())
+        # The final check trusts a bound only within the second of these.
+        F = best.F * best.feasible
+        gap = GAP * float(self.allowed_gap(F).clamp_max(2 * self.task.tol * F.abs().clamp(0.1, 1)))
+        cutoff = float(best.F) - gap if best.feasible and not self.task.pessimistic else np.inf
+        price, before = _price(tree.program), handler.work
+        pace = price + before / tree.nodes if tree.nodes else np.inf
+        nodes = max(FEWEST_NODES, min(ROUND_WORK, most_work - float(proof.work)) / pace)
+        outcome = tree.search(cutoff, gap, int(nodes), self.evaluator.deadline)
+        has_bound = self.floors and not self.reading.unresolved
+        is_deeper = outcome.at_floor and outcome.finished and self.floors
+        if is_deeper:
+            self.tree, self.floors = None, self.floors[1:]
+        proof = replace(
+            proof,
+            lowers=proof.lowers.clamp_min(outcome.bound if has_bound else -np.inf),
+            closed=torch.full_like(proof.closed, outcome.finished and not is_deeper),
+            failed=proof.failed | outcome.failed,
+            responses=proof.responses.new_tensor(handler.responses),
+            work=proof.work + 1 + outcome.nodes * price + handler.work - before,
+        )
+        if outcome.points and (outcome.points[0] != proof.point.cpu().numpy()).any():
+            # The best of them may fail where the stance or a continuous x makes a difference.
+            is_sure = form.response_steps.all() and not self.task.pessimistic
+            points = [
+                polished(tree.program, point, self.highs, is_relaxed=True)
+                for point in outcome.points[: 1 if is_sure else None]
+            ]
+            proof = replace(proof, point=proof.point.new_tensor(outcome.points[0]))
+            proof = self.told(proof, self._evaluated(np.array(points)), True)
         return proof
+
+    def _boxed(self, program: Disjunctive) -> Disjunctive:
+        """With no bound, the box that is searched still holds a good point."""
+        reach = np.abs([self.model.box.bounds.low, self.model.box.bounds.high]).max()
+        return replace(program, low=program.low.clip(-reach), high=program.high.clip(max=reach))
 
     def _search(
         self, program: Disjunctive, cutoff: float, gap: float, nodes: int
@@ -216,16 +243,13 @@ class Prover:
             outcome = branch_and_bound(program, *limits, floor)
             if not (outcome.at_floor and outcome.finished):
                 return outcome, False
-            if isinstance(self.form, Kkt) and not outcome.points:  # the cutoff is too low
+            if not outcome.points:  # the cutoff is too low
                 outcome = branch_and_bound(program, np.inf, *limits[1:], floor)
-            if isinstance(self.form, Kkt) and outcome.points:
+            if outcome.points:
                 falls = has_ray(program, outcome.points[0], self.highs)
             if falls:
                 break
-        # With no bound, the searched box still holds a good point, or one that gives a cut.
-        reach = np.abs([self.model.box.bounds.low, self.model.box.bounds.high]).max()
-        boxed = replace(program, low=program.low.clip(-reach), high=program.high.clip(max=reach))
-        outcome = branch_and_bound(boxed, *limits)._replace(bound=-np.inf)
+        outcome = branch_and_bound(self._boxed(program), *limits)._replace(bound=-np.inf)
         return outcome, falls and not (self.task.pessimistic or self.reading.unresolved)
 
     def _evaluated(self, points: Array) -> Candidate:

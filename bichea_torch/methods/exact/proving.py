@@ -91,6 +91,7 @@ class Proving(Stage[ProvingState]):
     def _is_proving(self, proof: Proof) -> bool:
         """The first try leaves out a tree that is large, or curved with no incumbent."""
         unpruned = self.task.structure.large and not (self.lp_step or proof.best.feasible[0])
+        unpruned = unpruned and isinstance(self.prover.form, Kkt)
         waits = not self.is_last and (unpruned or proof.nodes > PROMPT_NODES)
         return bool(proof.work < self.most_work) and not (waits or self.prover.is_over(proof))
 
