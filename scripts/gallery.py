@@ -83,6 +83,16 @@ def front(result, example):
     return figure
 
 
+def prices(result, example):
+    figure, axes = pyplot.subplots(layout="constrained")
+    near = torch.linspace(4.6, 6.1, 200, dtype=torch.float64)
+    axes.plot(near, example["true_profit"](near), color=COLOURS[5], label="the true profit")
+    axes.errorbar(result.x[:, 0], result.F, result.F_error, fmt=".", label="the seeds' answers")
+    axes.set(xlabel="wholesale price", ylabel="profit")
+    axes.legend(frameon=False)
+    return figure
+
+
 def weights_by(name):
     def draw(result, example):
         figure, axes = pyplot.subplots(layout="constrained")
@@ -103,6 +113,7 @@ FIGURES = {
     "chebyshev": errors,
     "peak_price": by_temperature,
     "tariff": front,
+    "newsvendor": prices,
     "lasso": landscape,
     "ridge": penalties,
     "reweighting": weights_by("flipped"),

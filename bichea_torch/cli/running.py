@@ -153,7 +153,7 @@ def _solved(result: Result | Sweep) -> bool:
     if isinstance(result, Sweep):
         return all(map(_solved, result))
     if result.settings.get("refine", True):
-        return bool(result.success.any())
+        return bool(result.success.any()) or "estimated" in result.status
     return "unverified" in result.status or bool(result.feasible.any())
 
 

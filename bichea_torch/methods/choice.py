@@ -9,8 +9,9 @@ from ..core.errors import ProblemError
 from ..follower.choice import checker_names, searcher_names, searches_exactly
 from ..problem.bounds import read_bounds
 from ..problem.caps import Caps
-from ..problem.definition import Problem, has_several_objectives
+from ..problem.definition import Problem, has_samples, has_several_objectives
 from ..problem.model import Model
+from ..problem.sampling import COSTLY_ROW, row_elements
 from ..problem.structure import LARGE as LARGE_SIZE
 from ..problem.structure import Structure
 from .bichea.settings import Bichea
@@ -22,6 +23,7 @@ from .memetic.tuning import BY_GRADIENTS, PRESETS
 from .recipe import Part, Recipe
 from .registry import spec_of
 from .settings import Settings
+from .stochastic.settings import Stochastic
 from .surrogate.settings import Surrogate
 
 # The published sectors find few answers, so they are brief; O_F takes what it needs.
@@ -32,6 +34,7 @@ BRIEF = replace(LARGE, population=6, generations=8, patience=3)
 ROUGH_STEPS, FRONT_EPOCHS = 1000, 40
 # Where no population of true responses can be paid for, the leading sector takes rough steps.
 OVER_DATA = replace(LARGE, sectors=("O_F",), generations=ROUGH_STEPS)
+FOR_COSTLY_ROWS = Stochastic(batch_size=160, rounds=2)
 FOR_SMALL_BUDGETS = Surrogate()
 FEW_PER_VARIABLE = 5000  # evaluations; with fewer, only the surrogate may end
 
@@ -63,6 +66,8 @@ def choose(
     may_prove: bool = False,
 ) -> Recipe:
     """With no method, that of "auto". A given one is followed by a proof only if it `may_prove`."""
+    if model.samplers:
+        return _for_samples(model, method)
     if model.reduction and model.reduction.leader.count > 1:
         return _for_front(model, structure, method)
     on_vertices, reason = _has_vertices(model, structure, pessimistic), ""
@@ -127,6 +132,17 @@ def choose(
     return recipe
 
 
+def _for_samples(model: Model, method: Settings | None) -> Recipe:
+    if method and not isinstance(method, Stochastic):
+        raise ProblemError(
+            f"method={spec_of(method).name!r} takes no samples, but a level has sample=. Use "
+            "method='auto' or 'stochastic'."
+        )
+    reason = "" if method else "Chose stochastic: a level has sample=."
+    usual = FOR_COSTLY_ROWS if row_elements(model) > COSTLY_ROW else Stochastic()
+    return Recipe(method or usual, (Part("method", ("stochastic",)),), (), None, reason)
+
+
 def _for_front(model: Model, structure: Structure, method: Settings | None) -> Recipe:
     reason = "" if method else "Chose nested: the leader has several objectives."
     method = method or Nested()
@@ -141,7 +157,7 @@ def _for_front(model: Model, structure: Structure, method: Settings | None) -> R
 
 def why_small_budget(problem: Problem, max_evaluations: Any, timeout: float | None) -> str:
     """Why evaluations seem to be costly, if they do. That is settled before any is made."""
-    if has_several_objectives(problem):
+    if has_several_objectives(problem) or has_samples(problem):
         return ""
     followers = problem.follower if isinstance(problem.follower, Sequence) else [problem.follower]
     levels = problem.leader, *followers

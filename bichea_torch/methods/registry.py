@@ -10,6 +10,7 @@ from .exact.settings import Exact as Exact
 from .memetic.settings import Gradient as Gradient
 from .memetic.settings import Nested as Nested
 from .settings import Settings
+from .stochastic.settings import Stochastic as Stochastic
 from .surrogate.settings import Surrogate as Surrogate
 from .swarm.settings import Swarm as Swarm
 
@@ -54,6 +55,7 @@ METHODS = {
         MethodSpec("bleaq", Bleaq, ".bleaq.search"),
         MethodSpec("bayesian", Bayesian, ".bayesian.search", small_budget=True),
         MethodSpec("swarm", Swarm, ".swarm.search"),
+        MethodSpec("stochastic", Stochastic, ".stochastic.search"),
     )
 }
 

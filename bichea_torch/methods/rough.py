@@ -61,15 +61,14 @@ class RoughState(Rows):
     settled: Tensor
 
 
-def plain_starts(task: Task, repair: Repair, streams: Streams) -> Tensor:
+def plain_starts(task: Task, streams: Streams) -> Tensor:
     """[S, K, nx]: near `x0` or else the middle of the box, and near doing nothing."""
     box, given = task.model.leader.box, task.given_starts()
     drawn = box.drawn_in(box.spread(streams.uniform(2, box.size)))
     nothing = box.clip(torch.zeros_like(box.low))
     middle = torch.where(box.open_low | box.open_high, nothing, box.low + box.width / 2)
     x = torch.stack([middle, nothing]).lerp(drawn, JITTER)
-    x = torch.cat([given, x[:, 1:]], 1) if given.shape[1] else x
-    return repair(task.seed_index, x, streams)
+    return torch.cat([given, x[:, 1:]], 1) if given.shape[1] else x
 
 
 class RoughSteps(Stage[RoughState]):
@@ -97,7 +96,7 @@ class RoughSteps(Stage[RoughState]):
 
     def init(self, starts: Points | None) -> RoughState:
         every, streams = self.task.seed_index, self.task.streams.at("rough")
-        x = plain_starts(self.task, self.faces.repair, streams)
+        x = self.faces.repair(every, plain_starts(self.task, streams), streams)
         y = self.training.first(streams)[:, None].expand(-1, x.shape[1], -1)
         if self.task.y0 is not None:
             y = torch.cat([self.task.y0.expand(len(every), -1, -1), y[:, -1:]], 1)

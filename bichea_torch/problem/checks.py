@@ -95,8 +95,8 @@ def try_function(function: UserFunction, x: Tensor, y: Tensor) -> Trial:
     if _differ(second, third, 100 * eps):
         raise ProblemError(
             f"{function.label} is noisy: it gave two values at one point. The follower's best "
-            "response cannot be verified on noise. Draw its random numbers once, outside the "
-            "function, and put models in eval() mode."
+            "response cannot be verified on noise. For an expectation, draw the random numbers in "
+            "Level(sample=), and return a mean over its batch. Put models in eval() mode."
         )
     if _differ(values[:few], second, eps**0.5):
         raise ProblemError(

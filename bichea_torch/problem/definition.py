@@ -36,6 +36,9 @@ class Level:
             `duals.eq` are the follower's, `[..., m]` each.
         start: For a follower, the y at which its local searches begin, such as a network's
             `Weights.values()`.
+        sample: For an objective that is an expectation: `sample(n, generator)` returns a tuple
+            of tensors with n rows each. The objective then takes `(x, y, batch)`, and returns a
+            mean over the batch's rows.
 
     Example:
         >>> follower = bt.Level(
@@ -59,6 +62,7 @@ class Level:
     solver: Callable[[Any], Any] | None = None
     duals: bool = False
     start: Any = None
+    sample: Callable[[int, Any], Any] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.objective, list | tuple) and len(self.objective) == 1:
@@ -77,6 +81,11 @@ class Level:
                 )
         if self.solver is not None and not callable(self.solver):
             raise ProblemError(f"solver must be a function of x; got {self.solver!r}.")
+        if self.sample is not None and not callable(self.sample):
+            raise ProblemError(
+                f"sample must be a function of (n, generator); got {self.sample!r:.60}. For a "
+                "data set, it draws n of its rows."
+            )
         check_flag("duals", self.duals)
         if isinstance(self.bounds, Iterator):  # it can be read only once
             object.__setattr__(self, "bounds", list(self.bounds))
@@ -187,6 +196,8 @@ class Problem:
             raise ProblemError(
                 "solver= belongs to the follower's Level; the leader cannot have one."
             )
+        if has_samples(self):
+            _check_sampled(self, [self.leader, *followers])
         if self.leader._has_several or any(own._has_several for own in followers):
             _check_several(self.leader, self.follower)
         if (
@@ -207,6 +218,28 @@ class Problem:
 def has_several_objectives(problem: Problem) -> bool:
     levels = problem.leader, problem.follower
     return any(isinstance(level, Level) and level._has_several for level in levels)
+
+
+def has_samples(problem: Problem) -> bool:
+    followers = [problem.follower] if isinstance(problem.follower, Level) else problem.follower
+    return any(level.sample is not None for level in (problem.leader, *followers))
+
+
+def _check_sampled(problem: Problem, levels: list[Level]) -> None:
+    unsupported = {
+        "constraints other than bounds": any(own.ge or own.le or own.eq for own in levels),
+        "integers": any(read_bounds(own.bounds, own.integer).integer.any() for own in levels),
+        "a list of followers": not isinstance(problem.follower, Level),
+        "several objectives": any(own._has_several for own in levels),
+        "duals=True": problem.leader.duals,
+        "solver=": any(own.solver for own in levels),
+        "vectorized=False": not problem.vectorized,
+    }
+    if found := [name for name, is_there in unsupported.items() if is_there]:
+        raise ProblemError(
+            f"sample= is not supported with {' or '.join(found)}. Drop that, or draw one large "
+            "batch outside the functions; F is then better than it will be on new samples."
+        )
 
 
 def _check_several(leader: Level, follower: Level | Sequence[Level]) -> None:

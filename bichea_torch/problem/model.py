@@ -46,6 +46,7 @@ class Model:
     original: "Model | None" = None  # before it was scaled, if that has changed it
     start: Tensor | None = None  # [ny]: of the follower's local searches; NaN where none is given
     reduction: Any = None  # of a problem with several objectives, to this one
+    samplers: tuple[Any, ...] = ()  # the leader's and the follower's, if either has one
     is_parametric: bool = False  # its seeds differ in their parameters, so no coefficient is fixed
     sizing_was_cut: bool = False  # a budget has had a say in its units
 

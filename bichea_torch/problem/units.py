@@ -49,7 +49,7 @@ class Units(Rows):
         if self.are_ones:
             return values
         units = {"x": self.x, "y": self.y}
-        units |= dict.fromkeys(("F", "bound", "nearby_gain"), self.leader[0])
+        units |= dict.fromkeys(("F", "F_error", "bound", "nearby_gain"), self.leader[0])
         units |= dict.fromkeys(("f", "follower_gap"), self.follower[0])
         converted = {}
         for name, value in values.items():

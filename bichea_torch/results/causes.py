@@ -42,6 +42,17 @@ CAUSES = {
         "unverified",
         "the follower could gain in one objective and lose in none: Benson's gap is {gap:.3g}",
     ),
+    "estimated": Cause(
+        "estimated",
+        "estimated: the follower was solved anew {solves} times from its start, on fresh samples",
+        "Compare the seeds' F, within F_error. More rounds, in bt.Stochastic, refine x.",
+    ),
+    "drift": Cause(
+        "unverified",
+        "solving the follower anew has made F worse by {drift:.3g}, so the search had relied on a "
+        "y that was no response",
+        "Raise round_steps, in bt.Stochastic. F is the honest value at this x.",
+    ),
     "timeout": Cause("budget", "Stopped by timeout={timeout}", f"Raise the budget. {GO_ON}"),
     "evaluations": Cause(
         "budget", "Stopped by max_evaluations={max_evaluations}", f"Raise the budget. {GO_ON}"

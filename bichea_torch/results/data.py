@@ -14,7 +14,7 @@ from .record import Record
 PER_SEED = (
     "seeds", "x", "y", "F", "f", "violation", "follower_gap", "status", "message",
     "leader_evaluations", "follower_evaluations", "proof", "bound", "cause", "feasible",
-    "borrowed",
+    "borrowed", "F_error",
 )  # fmt: skip
 
 CURVES = (
@@ -24,12 +24,12 @@ CURVES = (
 # Only the runs that have these keep them.
 FRONT_CURVES = ("hypervolume", "front_size")
 FRONT_FIELDS = ("x", "y", "F", "f", "follower_gap")
-STATUSES = ("converged", "unverified", "budget", "interrupted", "infeasible")
+STATUSES = ("converged", "unverified", "budget", "interrupted", "infeasible", "estimated")
 # For a result that a program builds with no causes.
 USUAL_CAUSES = dict(
     zip(
         STATUSES,
-        ("checked", "unconfirmed", "iterations", "interrupted", "leader_constraints"),
+        ("checked", "unconfirmed", "iterations", "interrupted", "leader_constraints", "estimated"),
         strict=True,
     )
 )
@@ -65,6 +65,7 @@ class ResultData:
     cause: list[str] = field(default_factory=list)
     feasible: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
     borrowed: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
+    F_error: Tensor = field(default_factory=lambda: torch.zeros(0, device="cpu"))
     fronts: list[Record] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -77,8 +78,9 @@ class ResultData:
             object.__setattr__(self, "borrowed", torch.zeros_like(self.feasible))
         if not self.proof:
             object.__setattr__(self, "proof", ["none"] * len(self.F))
-        if not len(self.bound):
-            object.__setattr__(self, "bound", torch.full_like(self.violation, torch.nan))
+        for name in ("bound", "F_error"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, torch.full_like(self.violation, torch.nan))
         if not self.duals:
             none = self.F.new_zeros(len(self.F), 0)
             object.__setattr__(self, "duals", Record(dict.fromkeys(("ge", "le", "eq"), none)))
@@ -143,5 +145,8 @@ def ranking(result: ResultData, instances: int = 1) -> Tensor:
     sign = -1 if result.problem.maximize_F else 1
     excess = torch.where(result.feasible, 0, result.violation)
     cost = sign * result.F if result.hypervolume is None else -result.hypervolume
-    keys = ~result.success, ~result.feasible, excess, cost
+    stands = torch.tensor(
+        [own in ("converged", "estimated") for own in result.status], device="cpu"
+    )
+    keys = ~stands, ~result.feasible, excess, cost
     return order(*(key.double().nan_to_num(torch.inf).view(instances, -1) for key in keys))

@@ -34,8 +34,10 @@ class Result(ResultData):
         x: The leader's decisions, `[seeds, nx]`.
         y: The follower's responses to them, `[seeds, ny]`.
         F: The leader's objective at x and y, `[seeds]`.
+        F_error: With `sample=`, the standard error of F, `[seeds]`. Otherwise NaN.
         f: The follower's objective, `[seeds]`. With several followers, a column for each.
-        status: For each seed "converged", "unverified", "budget", "interrupted" or "infeasible".
+        status: For each seed "converged", "unverified", "budget", "interrupted" or "infeasible";
+            or, with `sample=`, "estimated".
         cause: For each seed, a short code for why it has that status, as "timeout".
         message: For each seed, that cause in words, with its figures.
         feasible: Whether the final check found all constraints met, `[seeds]`.

@@ -32,7 +32,8 @@ def facts(result: ResultData) -> Iterator[tuple[str, str]]:
     best = result.best
     agreement = agreeing(result) if best.success else 0
     evaluations = (result.leader_evaluations + result.follower_evaluations).median()
-    yield "best", f"F = {number(best.F)}, f = {number(best.f)} (seed {best.seeds}, {best.status})"
+    F = number(best.F) + f" ± {best.F_error:.2g}" * bool(best.F_error.isfinite())
+    yield "best", f"F = {F}, f = {number(best.f)} (seed {best.seeds}, {best.status})"
     yield "x", vector(best.x)
     yield "y", vector(best.y)
     yield "checks", f"violation {best.violation:.1e}, follower gap {best.follower_gap:.1e}"

@@ -20,6 +20,8 @@ def columns(result: ResultData) -> dict[str, Any]:
     values: dict[str, Any] = {"seed": result.seeds}
     values |= {name: getattr(result, name) for name in ("status", "success", "F", "f", "x", "y")}
     values |= {name: getattr(result, name) for name in SCALARS}
+    if result.F_error.isfinite().any():
+        values["F_error"] = result.F_error
     if result.fronts:
         values |= {
             "hypervolume": result.hypervolume,

@@ -46,7 +46,7 @@ def describe(problem: Problem, seeds: int) -> str:
     for place, stage in enumerate(recipe.described()):
         lines.append(f"  {'' if place else 'stages':10}{place + 1}. {stage}")
     solvers = ", helped by ".join(SOLVERS[name] for name in recipe.follower)
-    lines.append(f"  {'responses':10}{solvers}")
+    lines += [f"  {'responses':10}{solvers}"] * bool(solvers)
     lines.append(f"  {'memory':10}about {max(1, memory):,.0f} MB for {seeds} seeds")
     return "\n".join(lines)
 

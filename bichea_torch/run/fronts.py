@@ -21,7 +21,7 @@ from ..results.record import Record
 from .budget import Clock
 from .conclusion import Ending
 from .plan import Plan
-from .status import cause_of_stop
+from .status import cause_of_stop, sentence
 
 EFFORT, BENSON_STARTS = 0.15, 1  # for each point of a front; its neighbours are checked too
 MOST_REFUTED = 0.1  # of a front's points, for it to count as converged
@@ -79,9 +79,9 @@ def with_efficiency(plan: Plan, task: Task, ending: Ending, clock: Clock) -> End
         if texts["status"][seed] == "converged":
             cause = "efficient" if gap <= plan.tol else stop if math.isnan(gap) else "inefficient"
             texts["cause"][seed], texts["status"][seed] = cause, CAUSES[cause].status
-            texts["message"][seed] = _sentence(plan, cause, gap=gap)
+            texts["message"][seed] = sentence(plan, cause, gap=gap)
         elif texts["cause"][seed] == "proved_infeasible":
-            texts["cause"][seed], texts["message"][seed] = "no_front", _sentence(plan, "no_front")
+            texts["cause"][seed], texts["message"][seed] = "no_front", sentence(plan, "no_front")
         texts["proof"][seed] = "none"
     gaps = gaps / plan.model.units.follower[0]  # it is relative, and has no unit to be given
     rows = rows | {
@@ -91,13 +91,6 @@ def with_efficiency(plan: Plan, task: Task, ending: Ending, clock: Clock) -> End
         "follower_evaluations": counts[1] + 1,
     }
     return ending._replace(rows=rows, duals={}, checked=ending.checked and not gaps.isnan().any())
-
-
-def _sentence(plan: Plan, cause: str, **figures: float) -> str:
-    request = plan.request
-    limits = {"timeout": request.timeout, "max_evaluations": request.max_evaluations}
-    text = CAUSES[cause].text.format_map({**figures, **limits, "limit": "limit on iterations"})
-    return f"{text[0].upper()}{text[1:]}."
 
 
 class _Checked(NamedTuple):
@@ -207,7 +200,7 @@ def conclude_fronts(
         else:
             causes.append("refuted_points" if refuted > MOST_REFUTED * len(order) else "front")
     messages = [
-        _sentence(plan, cause, points=len(front.F), refuted=int(count))
+        sentence(plan, cause, points=len(front.F), refuted=int(count))
         for cause, front, count in zip(causes, fronts, found.refuted.sum(1), strict=True)
     ]
     counts, columns = (

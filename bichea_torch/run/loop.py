@@ -13,6 +13,7 @@ from ..core.rows import Rows
 from ..methods.fronts.search import FrontSearch
 from ..methods.reduced import Standing
 from ..methods.stage import Allowance, Answer, Begun, Bound, Log, Points, Stage
+from ..methods.stochastic.search import StochasticSearch
 from ..problem.caps import Caps
 from ..problem.evaluator import Overdue
 from ..results.history import Block, as_history
@@ -22,6 +23,7 @@ from ..storage.archive import Snapshot
 from .budget import CHECK_SHARE, RETRAINING_SHARE, Clock, search_caps
 from .checkpoint import CheckpointHandle
 from .conclusion import Ending, conclude
+from .estimation import Estimation
 from .fronts import conclude_fronts, stated, with_efficiency
 from .plan import Plan, versions
 from .recorder import Recorder, for_the_user
@@ -60,7 +62,7 @@ class BatchRun:
         self.threads = Threads(plan.model, len(seeds), steady=plan.request.compile)
         self.task = plan.task(seeds, self._before_evaluating)
         self.evaluator, self.stages = self.task.evaluator, plan.recipe.stages(self.task)
-        if plan.structure.is_beyond_check:
+        if plan.structure.is_beyond_check or plan.model.samplers:
             clock.check_share = RETRAINING_SHARE
         self.evaluator.deadline = clock.search_deadline
         self.recorder = Recorder(plan.model, observer.on_block)
@@ -275,7 +277,12 @@ class BatchRun:
         answer = answer.map(torch.clone)
         if last.caveat:  # such a search has no test of its own, and ends when its steps do
             answer = replace(answer, settled=torch.full_like(answer.settled, not self.cut_short))
-        ending = conclude(self.plan, last, answer, bound, self.clock)
+        if isinstance(last, StochasticSearch):
+            with self.model.mode(True):
+                state = self.states[0] if self.states else last.init(None)
+                ending = Estimation(self.plan, last, self.clock).ending(state)
+        else:
+            ending = conclude(self.plan, last, answer, bound, self.clock)
         if ending.last_step and not (self.handle and self.cut_short):  # or a resumed log keeps it
             self.recorder.add(last.names[-1], ending.last_step)
             self.recorder.flush()

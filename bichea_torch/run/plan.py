@@ -19,11 +19,12 @@ from ..methods.recipe import Recipe
 from ..methods.registry import METHODS, spec_of
 from ..methods.settings import Settings, describe
 from ..problem.caps import Caps
-from ..problem.definition import has_several_objectives
+from ..problem.definition import has_samples, has_several_objectives
 from ..problem.evaluator import Evaluator
 from ..problem.model import Model
 from ..problem.parameters import read_parameters
 from ..problem.reduction import Reduction
+from ..problem.sampling import check_sampled, with_fixed_batches
 from ..problem.scaling import scaled
 from ..problem.structure import Structure
 from ..problem.task import Task
@@ -223,16 +224,20 @@ def make_plan(request: Request, must_stop: Callable[[], bool] = lambda: False) -
             request.dtype,
         )
         problem = reduction.problem
+    problem, samplers = with_fixed_batches(problem) if has_samples(problem) else (problem, ())
     device = "cpu" if reduction and request.device == "auto" else request.device
     stated, why_there = place(problem, device, request.dtype, small_budget, request.rows)
     stated = replace(stated, is_parametric=request.instances is not None, reduction=reduction)
+    if samplers:
+        stated = replace(stated, samplers=samplers)
+        check_sampled(stated)
     x0 = reduction.extended(request.x0) if reduction else request.x0
     allowance = 0 if small_budget else _reading_allowance(request)
     model = scaled(stated, allowance, must_stop, x0)
     allowance -= 2 * (model.check_cost - stated.check_cost)
     structure = (
         Structure.unread(model)
-        if small_budget
+        if small_budget or samplers
         else Structure.of(model, needs_gradients, allowance, must_stop=must_stop)
     )
     if reduction:

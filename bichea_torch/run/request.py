@@ -17,7 +17,7 @@ from ..methods.recipe import Recipe
 from ..methods.registry import METHODS
 from ..methods.settings import Settings
 from ..problem.bounds import read_bounds
-from ..problem.definition import Problem, has_several_objectives
+from ..problem.definition import Problem, has_samples, has_several_objectives
 from ..problem.parameters import read_parameters
 from ..results.data import ranking
 from ..results.result import Result
@@ -63,6 +63,8 @@ class Request:
                 "stance='pessimistic' is not supported with several objectives: a leader who "
                 "picks the follower's trade-off is optimistic."
             )
+        if self.stance == "pessimistic" and has_samples(self.problem):
+            raise ProblemError("stance='pessimistic' is not supported with sample=.")
         for name in ("tol", "feasibility_tol"):
             checked[name] = check_number(name, getattr(self, name), 0)
         if self.timeout is not None:

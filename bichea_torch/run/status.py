@@ -198,3 +198,11 @@ def cause_of_stop(plan: Plan, clock: Clock, refused: bool, plans_its_steps: bool
     if request.max_evaluations and (refused or plans_its_steps):
         return "evaluations"
     return "effort" if refused else "iterations"
+
+
+def sentence(plan: Plan, cause: str, **figures: object) -> str:
+    """A cause in words, where no `Judge` has examined the seed."""
+    request = plan.request
+    limits = {"timeout": request.timeout, "max_evaluations": request.max_evaluations}
+    text = CAUSES[cause].text.format_map({**figures, **limits, "limit": "limit on iterations"})
+    return f"{text[0].upper()}{text[1:]}."

@@ -11,7 +11,7 @@ from ..core.rows import indices
 from ..core.streams import Streams
 from ..follower.check import Verdict, check
 from ..follower.efficiency import benson
-from ..problem.definition import Problem, has_several_objectives
+from ..problem.definition import Problem, has_samples, has_several_objectives
 from ..problem.evaluator import Evaluator
 from ..problem.level import violations
 from ..problem.reduction import Reduction
@@ -91,6 +91,8 @@ def verify(
         with_parameters(problem, parameters),
         len(x) if getattr(x, "ndim", 0) > 1 else 1,
     )
+    if has_samples(problem):
+        raise ProblemError("verify cannot check a response under noise; the problem has sample=.")
     if has_several_objectives(problem):
         if stance == "pessimistic":
             raise ProblemError("stance='pessimistic' is not supported with several objectives.")

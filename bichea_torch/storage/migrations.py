@@ -88,7 +88,7 @@ _CAUSES_IN_VERSION_2 = {
 
 
 def _result_2_to_3(document: Document) -> Document:
-    """Version 2 had no `cause`, `feasible`, `borrowed` or `fronts`."""
+    """Version 2 had no `cause`, `feasible`, `borrowed`, `fronts` or `F_error`."""
     rows = list(zip(document["status"], document["message"], strict=True))
     causes = [
         next(cause for phrase, cause in _CAUSES_IN_VERSION_2[status].items() if phrase in message)
@@ -101,6 +101,7 @@ def _result_2_to_3(document: Document) -> Document:
     ]
     return document | {
         "fronts": [],
+        "F_error": torch.full_like(document["violation"], torch.nan),
         "cause": causes,
         "feasible": torch.tensor(feasible, dtype=torch.bool, device="cpu"),
         "borrowed": torch.tensor(

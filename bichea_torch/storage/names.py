@@ -16,6 +16,7 @@ RESULT_FIELDS = {
     "x": "x",
     "y": "y",
     "F": "F",
+    "F_error": "F_error",
     "f": "f",
     "violation": "violation",
     "follower_gap": "follower_gap",

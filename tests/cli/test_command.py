@@ -37,7 +37,7 @@ def test_help_does_not_import_torch():
 
 
 def test_list(bichea):
-    assert len(bichea("list")[1].splitlines()) == 24
+    assert len(bichea("list")[1].splitlines()) == 37
 
 
 def test_several_problems_get_a_file_each_and_a_table(bichea, tmp_path):

@@ -67,9 +67,8 @@ class BlockFactor:
         if blocks.linking.numel():
             rest = v[:, blocks.linking] - self._summed((self.reduced.mT @ half)[..., 0])
             # On CUDA, a batched `cholesky_solve` may go to MAGMA, which waits for the host.
-            half = torch.linalg.solve_triangular(self.schur, rest[..., None], upper=False)
-            whole = torch.linalg.solve_triangular(self.schur.mT, half, upper=True)
-            w[:, blocks.linking] = whole[..., 0]
+            forward = solve_triangular(self.schur, rest[..., None], upper=False)
+            w[:, blocks.linking] = solve_triangular(self.schur.mT, forward, upper=True)[..., 0]
             own = w[:, blocks.linking]
             own = own if blocks.are_apart else pad(own[:, 0], (0, 1))[:, blocks.touching]
             half = half + self.reduced @ own[..., None]

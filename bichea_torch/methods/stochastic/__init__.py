@@ -1,0 +1,1 @@
+"""Steps on minibatches, for objectives that are expectations."""

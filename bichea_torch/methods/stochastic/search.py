@@ -1,0 +1,166 @@
+"""x, y and the adjoint move in one loop, as in SOBA (Dagréou et al., 2022).
+
+Products with second derivatives are differences of two gradients on one batch. Those see the
+curvature of an expectation even where each sample is piecewise linear.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...core.errors import ProblemError
+from ...core.rows import Rows
+from ...core.streams import to_index
+from ...problem.sampling import COSTLY_ROW, TRIAL_ROWS, Batch, row_elements
+from ...problem.task import Task
+from ..reduced import Standing
+from ..rough import plain_starts
+from ..stage import Answer, Log, Points, Stage
+from .minibatches import (
+    MOMENTUM,
+    Descent,
+    Moments,
+    Sampled,
+    fading,
+    first_response,
+    root_mean_square,
+)
+from .settings import Stochastic
+
+LOGGED = 20  # steps on batches, in each step of the stage
+LEADER_STEP = 0.02  # of the box; each round halves it
+RADIUS = 0.05  # of y's size, for the two gradients
+FORGETTING = 0.01  # of the adjoint, which would grow along a network's negative curvature
+FADING_WOBBLE = 0.85
+RESTING = 0.1  # the share of a round at either end in which only y moves
+
+
+@dataclass(frozen=True)
+class StochasticState(Rows):
+    x: Tensor
+    y: Tensor
+    adjoint: Tensor  # it and its residual are in shares of the box
+    residual: Tensor
+    of_x: Moments
+    of_y: Moments
+    F: Tensor  # means over the latest batches
+    f: Tensor
+    first_F: Tensor  # as x began to move
+    wobble: Tensor  # how far F has lately moved from step to step
+    settled: Tensor
+
+
+def stage(task: Task, settings: Stochastic, _: Any) -> Stage[Any]:
+    return StochasticSearch(task, settings)
+
+
+class StochasticSearch(Stage[StochasticState]):
+    state_type, resumes = StochasticState, False
+
+    def __init__(self, task: Task, settings: Stochastic) -> None:
+        super().__init__(task)
+        if not any(self.model.samplers):
+            raise ProblemError(
+                "method='stochastic' is for a problem with sample= at a level. Use method='auto'."
+            )
+        self.settings, self.names = settings, ["stochastic"]
+        self.in_round = -(-settings.round_steps // LOGGED)
+        self.steps, self.streams = settings.rounds * self.in_round, task.streams.at("stochastic")
+        self.F, self.f = Sampled(task, False), Sampled(task, True)
+        self.box, self.descent = self.model.leader.box, Descent(self.model.follower.box)
+        self.row_elements = row_elements(self.model)
+        self.is_costly = self.row_elements > COSTLY_ROW
+
+    @property
+    def uses_autograd(self) -> bool:
+        return True
+
+    def bytes_per_seed(self) -> int:
+        model, rows = self.model, max(1024, self.settings.batch_size * 2**self.settings.rounds)
+        drawn = sum(own.row_size for own in model.samplers if own)
+        return (
+            6
+            * model.itemsize
+            * int(20 * model.box.size + rows * (drawn + model.elements / TRIAL_ROWS))
+        )
+
+    def logged_numbers(self) -> int:
+        return 10 * self.steps
+
+    def init(self, starts: Points | None) -> StochasticState:
+        x, given = plain_starts(self.task, self.streams)[:, 0], self.task.given_starts()
+        y = first_response(self.task, self.streams)
+        if given.shape[1]:
+            chosen = to_index(self.streams.at("x0").uniform(1)[:, 0], given.shape[1])
+            x, y = given[0, chosen], y if self.task.y0 is None else self.task.y0[chosen]
+        if starts is not None:
+            x, y = starts.x[:, 0], starts.y[:, 0]
+        zero, unknown = torch.zeros_like(y), torch.full_like(x[:, 0], torch.nan)
+        return StochasticState(
+            x, y, zero, zero, Moments.like(x), Moments.like(y), unknown, unknown, unknown,
+            torch.zeros_like(unknown), torch.zeros_like(unknown, dtype=torch.bool),
+        )  # fmt: skip
+
+    def step(self, state: StochasticState, index: int) -> tuple[StochasticState, Log]:
+        seed_index, streams = self.task.seed_index, self.streams.at(index)
+        rows = self.settings.batch_size * 2 ** (index // self.in_round)
+        batches = (
+            level.batches(streams.at(role), rows, LOGGED)
+            for role, level in (("leader", self.F), ("follower", self.f))
+        )
+        # All seeds have spent the same, so a cap stops them together.
+        self.evaluator.affording(seed_index, 3 * LOGGED)
+        values, before = [], state.F
+        for at, pair in enumerate(zip(*batches, strict=True)):
+            if self.evaluator.stops() or self.evaluator.has_refused:
+                break
+            state = self._moved(state, index * LOGGED + at, *pair)
+            values.append(torch.stack([state.F, state.f]))
+        F, f = torch.stack(values).mean(0) if values else (state.F, state.f)
+        is_first = index <= RESTING * self.in_round
+        is_last = index + 1 == self.steps and len(values) == LOGGED
+        state = replace(
+            state, F=F, f=f, first_F=F if is_first else state.first_F,
+            wobble=(FADING_WOBBLE * state.wobble).fmax((F - before).abs()),
+            settled=torch.full_like(state.settled, is_last),
+        )  # fmt: skip
+        return state, {"F": F, "f": f}
+
+    def _moved(
+        self, state: StochasticState, count: int, for_F: Batch, for_f: Batch
+    ) -> StochasticState:
+        every, descent, (x, y) = self.task.seed_index, self.descent, (state.x, state.y)
+        round_, share = divmod(count / (self.in_round * LOGGED), 1)
+        fade, size, span = fading(share), descent.size(y), descent.box.span
+        length = root_mean_square(state.adjoint)
+        radius = RADIUS * size / length.where(length > 0, 1)
+        shift = radius * state.adjoint * span
+        probes = descent.box.clip(torch.stack([y + shift, y - shift], 1))
+        f, f_x, f_y = self.f.slopes(every, x, probes, for_f)
+        F, F_x, F_y = (own[:, 0] for own in self.F.slopes(every, x, y[:, None], for_F))
+
+        y, of_y, rate = descent.moved(y, state.of_y, f_y.mean(1), fade * size, count)
+        miss = (F_y + (f_y[:, 0] - f_y[:, 1]) / (2 * radius)) * span
+        residual = state.residual.lerp(miss, MOMENTUM)
+        is_free = (y > descent.box.low) & (y < descent.box.high)
+        adjoint = ((1 - FORGETTING * fade) * state.adjoint - rate * residual) * is_free
+
+        box = self.box
+        reach = torch.where(box.open_low | box.open_high, 3 * x.abs() + 3, box.width)
+        of_x = state.of_x.after((F_x + (f_x[:, 0] - f_x[:, 1]) / (2 * radius)) * reach, count)
+        pace = max(0, min(1, share / RESTING - 1, 2 * (1 - RESTING - share))) / 2**round_
+        x = box.clip(x - LEADER_STEP * pace * reach * of_x.factor(1e-4) * of_x.mean)
+        return replace(
+            state, x=x, y=y, adjoint=adjoint, residual=residual, of_x=of_x, of_y=of_y, F=F,
+            f=f.mean(1),
+        )  # fmt: skip
+
+    def answer(self, state: StochasticState) -> Answer:
+        standing = torch.full_like(self.task.seed_index, Standing.UNFINISHED)
+        none = torch.zeros_like(state.F)
+        return Answer(state.x, state.y, state.F, state.f, standing, none, state.settled)
+
+    def population(self, state: StochasticState) -> Points:
+        return Points(state.x, state.y)[:, None]
