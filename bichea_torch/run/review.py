@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -91,9 +92,13 @@ class Review(NamedTuple):
         some, before = task.of_seeds(rows), found.rows(rows)
         try:
             top, margin = self._best_of(some, x[rows], before.answer.y)
+            stands = self._stands(some, before)
+            level = torch.where(stands, before.verdict.F - margin, torch.inf)
+            # A local response often flatters F, and a new search from there would be in vain.
+            is_doubted = stands & (level > top.F) & (not task.structure.is_beyond_check)
+            top = top.changed(is_doubted, partial(self._at_checked_response, some))
         except Overdue:
             return found
-        level = torch.where(self._stands(some, before), before.verdict.F - margin, torch.inf)
         task.evaluator.counts[:, rows] = some.evaluator.counts
         if not len(wins := indices((top.standing == Standing.FEASIBLE) & (level > top.F))):
             return found
@@ -103,6 +108,13 @@ class Review(NamedTuple):
         task.evaluator.counts[:, rows] = some.evaluator.counts
         kept = self._stands(some, after) & (level[wins] > after.verdict.F)
         return found.put(rows, replace(after, resumed=kept).where(kept, before))
+
+    def _at_checked_response(self, task: Task, rows: Tensor, answer: Answer) -> Answer:
+        some = task.of_seeds(rows)
+        y = self._examined(some, answer, RESUMPTIONS + 1).better_y
+        found, _ = self._best_of(some, answer.x[:, None], y)
+        task.evaluator.counts[:, rows] = some.evaluator.counts
+        return found
 
     def _best_of(self, task: Task, x: Tensor, y: Tensor) -> tuple[Answer, Tensor]:
         """[S], at responses from y; and the margin by which an F is clearly lower."""

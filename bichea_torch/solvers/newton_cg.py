@@ -92,6 +92,7 @@ def _step(
     reach a bound are held there, and the others are solved for again.
     """
     step = plain = curvature.solve(-gradient, ridge, FORCING, floor)
+    free = curvature.free
     for _ in range(FACES):
         inside = (z + step).clamp(region.low, region.high)
         stopped = (inside != z + step) & (curvature.free > 0)
@@ -100,7 +101,11 @@ def _step(
         step, curvature.free = torch.where(stopped, inside - z, step), curvature.free * ~stopped
         target = (-gradient - curvature(step) - ridge * step) * stopped.any(1, keepdim=True)
         step = step + curvature.solve(target, ridge, FORCING, floor)
-    return torch.where(dot(step, gradient) < 0, step, plain)
+    change = dot(step, gradient)
+    if curvature.free is not free:  # a long step along a valley may have been held on both sides
+        curvature.free = free
+        change = change + dot(step, curvature(step)).relu() / 2
+    return torch.where(change < 0, step, plain)
 
 
 def _backtrack(

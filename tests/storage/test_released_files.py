@@ -133,3 +133,14 @@ def test_migrations_run_in_order_from_the_stored_version(monkeypatch):
     assert migrations.migrate("test", 2, {"seen": []}) == {"seen": [3, 4]}
     with pytest.raises(ValueError, match="up to 4"):
         migrations.migrate("test", 5, {})
+
+
+def test_results_of_version_3_open_with_their_fronts_and_errors():
+    fronts, noisy = (bt.Result.load(DATA / f"v3_{name}.json") for name in ("fronts", "estimated"))
+    assert [len(own.F) for own in fronts.fronts] == [5] and fronts.F_error.isnan().all()
+    assert noisy.cause == ["estimated"] and 0 < noisy.F_error < 0.02 * noisy.F
+
+
+def test_a_checkpoint_of_version_3_goes_on(tmp_path):
+    result, steps = resume("v3_auto", bt.get_problem("TP6"), 1, tmp_path)
+    assert steps[0] > 3 and result.success.all()

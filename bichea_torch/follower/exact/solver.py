@@ -35,7 +35,6 @@ PROOF = 1e-8  # of f's scale: the duality gap of a proved response
 ALTERNATIONS = 2  # between y and the duals, for a leader that is not linear in both together
 COEFFICIENTS = 2**22  # held at once
 REMEMBERED = 20_000  # MILPs; integer leaders come back to the same x again and again
-RIVALS_EASE, ROUNDING = 20, 1e-4  # times a violation; and as a share of the tolerance
 
 
 class Solved(NamedTuple):
@@ -145,13 +144,9 @@ class ExactFollower(AssistedFollower):
         """The programs, eased so that a y which meets them to the tolerance meets them exactly."""
         level, values = self.model.follower, at.constraints(y)
         meets = (level.violations(values) <= tolerance).all(1, keepdim=True)
-        ease = -torch.where(level.equality, values, values.clamp_max(0))
-        if self.form.kind == "MILP" and values.shape[1]:
-            # Just past a jump, a y that needs the tolerance has rivals that need a little more.
-            used = (level.violations(values) / tolerance).amax(1, keepdim=True)
-            rivals = (RIVALS_EASE * used * (used > ROUNDING)).clamp_max(0.9) * tolerance
-            ease = torch.where(level.equality, ease, ease.maximum(rivals))
-        return replace(at, offset=at.offset + meets * ease)
+        return replace(
+            at, offset=at.offset - meets * torch.where(level.equality, values, values.clamp_max(0))
+        )
 
     def _solve(self, seed_index: Tensor, x: Tensor, at: Coefficients, near: Tensor) -> Solved:
         """With no response, y is `near`: its violation still shows the leader the way back."""
