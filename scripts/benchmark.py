@@ -14,6 +14,7 @@ from benchmarks import (
     fronts,
     hardware,
     learning,
+    noise,
     proofs,
     releases,
     scaling,
@@ -30,7 +31,7 @@ TABLES = {
         accuracy.accuracy, accuracy.random, accuracy.sizes, ablation.ablation,
         proofs.structured, proofs.instances, proofs.enumeration, proofs.sparse,
         followers.followers, costly.costly, scaling.scaling, learning.learning,
-        sweeps.sweeps, fronts.fronts, hardware.devices, hardware.threads,
+        sweeps.sweeps, fronts.fronts, noise.noise, hardware.devices, hardware.threads,
         releases.releases, releases.operations, releases.published, releases.compiled,
     )
 }  # fmt: skip

@@ -112,6 +112,11 @@ class Structure:
                 return found
             if not (large or reading.follower or model.reduction) and left > 4 * len(model.trial_y):
                 found.is_opposed, cost = is_opposed(model)
+                # Constraints that may jump hold many optima, none of which a descent can follow.
+                is_optional = len(restrictions) == model.leader.constraints
+                found.is_opposed &= not (
+                    is_optional and math.isinf(found._highest(model.follower).y)
+                )
                 costs[:], left = (own + cost for own in costs), left - 2 * cost
         interior = (
             not must_stop()

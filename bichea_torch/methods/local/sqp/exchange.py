@@ -8,20 +8,21 @@ Where the follower's constraints hold x, a fixed case would not stay feasible. E
 its own local optimum as x moves (Hettich and Kortanek, 1993).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ....core.rows import Rows, indices
 from ....core.streams import Streams
-from ....follower.base import STENCIL, STEP, Start
+from ....follower.base import STENCIL, STEP, TRIAL, Start
 from ....solvers.program import Domain, Forecast, Program, embed, movable
 from ....solvers.sqp.solver import minimize
 from ...reduced import Candidate, ReducedProblem
 from .descent import NOISE_FACTOR, STALENESS
 
 ROUNDS, ITERATIONS, AUDIT_EFFORT = 50, 8, 2
+KINK_STEP, LEAST_KINK = 1e-4, 0.02  # of the box; and of a slope
 LEVEL_REACH = 1e6  # times F's size: a stand-in for the bounds of the worst F
 
 
@@ -29,6 +30,26 @@ LEVEL_REACH = 1e6  # times F's size: a stand-in for the bounds of the worst F
 class Cases(Rows):
     y: Tensor  # [B, K, ny]
     used: Tensor
+
+
+def has_kinks(
+    reduced: ReducedProblem, seed_index: Tensor, best: Candidate, streams: Streams
+) -> Tensor:
+    """[B]: whether the pool's local optima at the best x give the leader different slopes."""
+    follower, box, x = reduced.follower, reduced.box, best.x[:, None]
+    cases, used = follower.pool(seed_index)
+    x = x.expand(-1, cases.shape[1], -1)
+    found = reduced.evaluate(seed_index, x, Start(cases), replace(TRIAL, rivals=False))
+    used = used & found.answered
+    step = KINK_STEP * box.span * streams.at("kinks").normal(1, box.size)
+    here, there = (
+        reduced.evaluator.leader(seed_index, own, found.y) for own in (x, box.clip(x + step))
+    )
+    change = there - here
+    change = change.where(used[..., None], change[:, :1])
+    size = reduced.model.leader.typical_values.nan_to_num(0, 0, 0).std(0)
+    least = LEAST_KINK * change.abs().amax(1).maximum(KINK_STEP * size)
+    return (change.amax(1) - change.amin(1) > least).any(1)
 
 
 def exchanged(

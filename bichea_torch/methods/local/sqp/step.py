@@ -20,7 +20,7 @@ from ..base import LocalStep
 from .adaptation import cma_generation, distribution_of
 from .borders import along_ray, at_jump
 from .descent import descend, descend_unconstrained
-from .exchange import exchanged
+from .exchange import exchanged, has_kinks
 from .pieces import active_set, cross_pieces
 from .relaxation import MOST_CONSTRAINTS, relaxed
 
@@ -61,6 +61,11 @@ class SqpStep(LocalStep[SqpStepMemory]):
         follower, found = self.reduced.follower, replace(starts, candidate=begun)
         has_cases = follower.task.structure.is_opposed and follower.keeps_pool
         by_pool = follower.is_multimodal(seed_index) & starts.active.any(1) & has_cases
+        # The pool is costly. Unless the leader's constraints feel y, a smooth F does without it.
+        is_optional = len(follower.task.structure.restrictions) == self.model.leader.constraints
+        if is_optional and len(rows := indices(by_pool)):
+            best = members.rows(rows).best()
+            by_pool[rows] = has_kinks(self.reduced, seed_index[rows], best, streams.rows(rows))
         if not by_pool.any():
             return memory, self._descended(seed_index, found, members, tally)
         ends = self._descended(
