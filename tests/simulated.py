@@ -148,7 +148,7 @@ def cases():
         "integers": (load("integer"), {"method": few}),
         "gradient": (bt.get_problem("SMD1-32+32"), {"method": once}),
         "interior point": (coupled(0, "linked"), {"method": once}),
-        "joint": (bt.get_problem("SMD11-32+32"), {"max_evaluations": 4000}),
+        "joint": (bt.get_problem("SMD11-32+32"), {"max_evaluations": 1000}),
         "rough": (penalties(1000, 32).problem, {"method": once}),
         "kinks": (load("lasso"), {"method": once}),
         "game": (load("oligopoly"), {"method": once}),
@@ -195,7 +195,11 @@ def main(names):
             else:
                 bt.solve(problem, 2, device="sim", callback=lambda view: view.step == 1, **stored)
             result = bt.solve(problem, 2, device="sim", **stored)
-        ends = {"F": result.F.tolist(), "on the CPU": expected.F.tolist(), "device": result.device}
+        ends = {
+            "F": result.F.ravel().tolist(),
+            "on the CPU": expected.F.ravel().tolist(),
+            "device": result.device,
+        }
         found[name] = ends | {"same status": result.status == expected.status, **counts}
         print(name, found[name], file=sys.stderr)
     print(json.dumps(found))

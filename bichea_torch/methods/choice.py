@@ -124,12 +124,13 @@ def choose(
         Part("proof", ("exact",), work)
         for work in (PROMPT_WORK, QUICK_WORK if is_quick else MOST_WORK)
     )
-    recipe = Recipe(method, (*parts, first, search, last), follower, preset, reason)
     if structure.reading.follower and structure.reading.follower.kind == "MILP":
         # Each member costs a MILP, as much as many nodes, and the tree finds good points itself.
+        parts = [
+            own._replace(size=1) if own.kind in ("sector", "breeding") else own for own in parts
+        ]
         first = first._replace(size=last.size // 2)
-        return replace(recipe, parts=(*parts, first, search, last)).proving_first()
-    return recipe
+    return Recipe(method, (*parts, first, search, last), follower, preset, reason)
 
 
 def _for_samples(model: Model, method: Settings | None) -> Recipe:

@@ -84,6 +84,15 @@ class Bound(NamedTuple):
     ended: Ended = Ended.NOT_RUN
 
 
+class Estimate(NamedTuple):
+    """What stands in for the final check under noise."""
+
+    rows: Log  # as in a result
+    drift: Tensor  # [S]: the rise of F as the follower was solved anew, if that is clear
+    solves: int
+    is_cut: bool  # by a budget or an interrupt
+
+
 class Allowance(NamedTuple):
     """A stage's part of the user's budgets."""
 
@@ -173,6 +182,10 @@ class Stage(ABC, Generic[State]):
     def is_decisive(self, state: State) -> bool:
         """Whether the answer is known, so that no further stage need run."""
         return False
+
+    def estimate(self, state: State, must_stop: Callable[[], bool], end: float) -> Estimate:
+        """For a stage that takes samples. `end` is on the monotonic clock."""
+        raise NotImplementedError(f"{type(self).__name__} takes no samples.")
 
     def sectors(self, state: State) -> dict[str, Log]:
         """For `Result.sectors`."""

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Part(NamedTuple):
+class SolvedBatch(NamedTuple):
     """A batch: some rows of the table, and a result in which their seeds lie side by side."""
 
     instances: list[int]
@@ -54,7 +54,7 @@ class Sweep(Sequence[Result]):
     """
 
     def __init__(
-        self, parameters: Tensor, names: list[str], parts: list[Part], time: float
+        self, parameters: Tensor, names: list[str], parts: list[SolvedBatch], time: float
     ) -> None:
         self.parameters, self.time, self._names, self._parts = parameters, time, names, parts
         places = {row: (part, at) for part in parts for at, row in enumerate(part.instances)}
@@ -135,7 +135,9 @@ class Sweep(Sequence[Result]):
             text = Path(path).expanduser().read_text(encoding="utf-8")
             document = migrations.migrate(names.SWEEP, *encoding.loads(names.SWEEP, text))
             parameters, labels, batches, time = (document[name] for name in names.SWEEP_FIELDS)
-            parts = [Part(batch["instances"], stored.loads(batch["result"])) for batch in batches]
+            parts = [
+                SolvedBatch(batch["instances"], stored.loads(batch["result"])) for batch in batches
+            ]
             return cls(parameters, labels, parts, time)
         except OSError as error:
             raise ProblemError(f"Cannot read the sweep {path}: {error.strerror}.") from None
@@ -143,7 +145,7 @@ class Sweep(Sequence[Result]):
             raise ProblemError(f"{path} is not a readable sweep: {error}") from None
 
 
-def _best_rows(part: Part) -> Any:
+def _best_rows(part: SolvedBatch) -> Any:
     import pandas
 
     result, count = part.result, len(part.instances)

@@ -39,7 +39,12 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     # The user's own solver would only give the same y again.
     resumes = stage.resumes and not (stage.caveat or model.solver or bound.unbounded)
     # By itself, the exact method has nothing but its tree, so a search must stand in for that.
-    distrusts = plan.name == "exact" and bound.ended == Ended.FAILED and not plan.structure.large
+    # An integer follower's tree heads for the optimistic optimum, whatever the stance.
+    is_astray = (
+        task.pessimistic and model.follower.box.has_integers and bound.ended == Ended.FINISHED
+    )
+    distrusts = plan.name == "exact" and (bound.ended == Ended.FAILED or is_astray)
+    distrusts &= not plan.structure.large
     review = Review(
         clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort, stage.resumption,
         distrusts,

@@ -13,7 +13,6 @@ from ..core.rows import Rows
 from ..methods.fronts.search import FrontSearch
 from ..methods.reduced import Standing
 from ..methods.stage import Allowance, Answer, Begun, Bound, Log, Points, Stage
-from ..methods.stochastic.search import StochasticSearch
 from ..problem.caps import Caps
 from ..problem.evaluator import Overdue
 from ..results.history import Block, as_history
@@ -23,7 +22,7 @@ from ..storage.archive import Snapshot
 from .budget import CHECK_SHARE, RETRAINING_SHARE, Clock, search_caps
 from .checkpoint import CheckpointHandle
 from .conclusion import Ending, conclude
-from .estimation import Estimation
+from .estimation import conclude_estimate
 from .fronts import conclude_fronts, stated, with_efficiency
 from .plan import Plan, versions
 from .recorder import Recorder, for_the_user
@@ -277,10 +276,8 @@ class BatchRun:
         answer = answer.map(torch.clone)
         if last.caveat:  # such a search has no test of its own, and ends when its steps do
             answer = replace(answer, settled=torch.full_like(answer.settled, not self.cut_short))
-        if isinstance(last, StochasticSearch):
-            with self.model.mode(True):
-                state = self.states[0] if self.states else last.init(None)
-                ending = Estimation(self.plan, last, self.clock).ending(state)
+        if self.model.samplers:
+            ending = conclude_estimate(self.plan, last, (self.states or [None])[0], self.clock)
         else:
             ending = conclude(self.plan, last, answer, bound, self.clock)
         if ending.last_step and not (self.handle and self.cut_short):  # or a resumed log keeps it

@@ -58,7 +58,8 @@ class Review(NamedTuple):
             return found, is_final
         verdict, eligible = found.verdict, answer.settled & ~found.cut
         refuted = (verdict.gap > self.allowed_gap(task, verdict)) | verdict.against_stance
-        refuted |= (found.nearby_gain > 0) | (self.distrusts and not attempt)
+        refuted |= found.nearby_gain > 0
+        refuted |= ~self.reaches_bound(task, verdict.F) & (self.distrusts and not attempt)
         refuted &= ~found.at_open_end
         held = found.at_open_end & ~(verdict.unbounded & verdict.proved)
         held &= ~self.reaches_bound(task, verdict.F)

@@ -16,7 +16,7 @@ from ..core.errors import ProblemError, suggestion
 from ..problem.definition import Problem, has_several_objectives
 from ..problem.parameters import read_parameters
 from ..results.result import Result
-from ..results.sweep import Part, Sweep
+from ..results.sweep import SolvedBatch, Sweep
 from .budget import Clock, catching_signals
 from .checkpoint import Checkpoint, held
 from .devices import plain_torch
@@ -73,7 +73,7 @@ def sweep(problem: Problem, table: Any, seeds: int | Sequence[int] = 3, **option
             store.save()
             if cluster:
                 job = partial(_run_on_worker, request, table, listed)
-                parts = list(map(Part, batches, cluster.run(job, store, clock, observers)))
+                parts = list(map(SolvedBatch, batches, cluster.run(job, store, clock, observers)))
             else:
                 parts = _run_here(request, table, listed, store, clock, observers)
             found = Sweep(table, names, parts, clock.elapsed)
@@ -100,7 +100,7 @@ def _run_here(
     store: Checkpoint,
     clock: Clock,
     observers: Observers,
-) -> list[Part]:
+) -> list[SolvedBatch]:
     """A batch may take half of the time that is left: shared evenly, none might finish."""
     batches, parts, unstarted = store.contents.batches, [], []
     for index, rows in enumerate(batches):
@@ -116,12 +116,12 @@ def _run_here(
             result, is_final = run_instances(request, table, rows, seeds, own_clock, observer)
             if is_final:
                 store.keep_result(index, result, at_once=len(rows) > 1)
-        parts.append(Part(rows, result))
+        parts.append(SolvedBatch(rows, result))
     store.save()
     if unstarted:  # they get a point and its values, and no search
         request, observer = replace(request, method="nested"), observers.observer(len(batches) - 1)
         result, _ = run_instances(request, table, unstarted, seeds, clock.ended(), observer)
-        parts.append(Part(unstarted, result))
+        parts.append(SolvedBatch(unstarted, result))
     return parts
 
 

@@ -86,7 +86,7 @@ def test_a_timeout_and_ctrl_c_end_a_large_tree():
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_a_resumed_proof_is_the_uninterrupted_one(tmp_path, method):
     problem, call = (
-        applications.interdiction(12)[0],
+        applications.linear(20)[0],
         {"method": method, "checkpoint": tmp_path / "kept"},
     )
     stopped = bt.solve(problem, 2, **call, callback=lambda view: view.stage == "exact")

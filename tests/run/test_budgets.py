@@ -77,7 +77,8 @@ def test_the_callback_and_signals_interrupt(method, cause):
         return cause is None or os.kill(os.getpid(), cause)
 
     handler = signal.getsignal(signal.SIGINT)
-    result = bt.solve(bt.get_problem("TP1"), 2, method=method, callback=callback)
+    problem = bt.get_problem("SMD7" if method == "nested" else "TP1")  # it takes several steps
+    result = bt.solve(problem, 2, method=method, callback=callback)
     assert result.status == ["interrupted"] * 2
     assert [view.step for view in views] == [1]
     assert torch.equal(views[0].x, result.x)

@@ -16,7 +16,7 @@ CENTRINGS = 8
 
 
 @dataclass(frozen=True)
-class Members(Rows):
+class Individuals(Rows):
     candidate: Candidate
     F: Tensor  # [..., k]: minimized, in units of their spreads
     is_polished: Tensor  # a descent has ended here
@@ -24,7 +24,7 @@ class Members(Rows):
 
 @dataclass(frozen=True)
 class Archive(Rows):
-    members: Members  # [S, N], with the front first
+    members: Individuals  # [S, N], with the front first
     on_front: Tensor
     extent: Tensor  # [S, k]
 
@@ -43,7 +43,7 @@ def distances(points: Tensor) -> Tensor:
     return torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
 
 
-def archived(pool: Members, extent: Tensor | None, size: int) -> Archive:
+def archived(pool: Individuals, extent: Tensor | None, size: int) -> Archive:
     """The best `size` of a pool. Its `extent` so far decides what is too steep."""
     feasible, points = pool.candidate.feasible, pool.F.nan_to_num(torch.inf)
     if extent is not None:

@@ -14,7 +14,7 @@ from ..local.sqp.descent import descend_on
 from ..memetic.population import fresh_inside, start_near
 from ..reduced import Candidate, ReducedProblem
 from ..stage import Answer, Log, Points, Stage
-from .archive import STEEPEST, Archive, Members, archived, extremes, spread
+from .archive import STEEPEST, Archive, Individuals, archived, extremes, spread
 from .variation import FAR_DECADES, LONGEST_GAP, MOVED_GROUP, children, clones, gaps, integer_moves
 
 DENSITY = 4  # the archive holds so many members for each point that was asked for
@@ -108,7 +108,7 @@ class FrontSearch(Stage[FrontState]):
         nadir = archive.members.F.masked_fill(~archive.on_front[..., None], -torch.inf).amax(1)
         return nadir.nan_to_num(0, 0, 0) + archive.extent / 10
 
-    def _joined(self, archive: Archive, newcomers: Members) -> Archive:
+    def _joined(self, archive: Archive, newcomers: Individuals) -> Archive:
         return archived(archive.members.join(newcomers), archive.extent, self.size)
 
     def _near(self, seed_index: Tensor, archive: Archive, x: Tensor, effort: Effort) -> Candidate:
@@ -121,11 +121,13 @@ class FrontSearch(Stage[FrontState]):
         carried = candidate.response.G[..., :count] * self.model.units.leader[1 : 1 + count]
         return self.reduction.leader_objectives(carried)
 
-    def _members(self, seed_index: Tensor, found: Candidate, is_polished: bool = False) -> Members:
+    def _members(
+        self, seed_index: Tensor, found: Candidate, is_polished: bool = False
+    ) -> Individuals:
         if self.reduction.form == "epigraph":
             found = self._recentred(seed_index, found)
         F = self._objectives(found).masked_fill(~found.answered[..., None], torch.inf)
-        return Members(found, F, all_false(found.F) | is_polished)
+        return Individuals(found, F, all_false(found.F) | is_polished)
 
     def _recentred(self, seed_index: Tensor, found: Candidate) -> Candidate:
         units, points = self.model.units, found.F.shape[1]
@@ -142,7 +144,7 @@ class FrontSearch(Stage[FrontState]):
 
     def _descended(
         self, seed_index: Tensor, archive: Archive, index: int, streams: Streams
-    ) -> Members:
+    ) -> Individuals:
         """From the extremes, into gaps, and from clones and fresh points in search of basins."""
         members, extent, k = archive.members, archive.extent[:, None], archive.extent.shape[1]
         count = self.descents if index else 2

@@ -109,7 +109,7 @@ def root_mean_square(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(values, dim=-1, keepdim=True) / values.shape[-1] ** 0.5
 
 
-class Descent:
+class FollowerSteps:
     """The follower's steps. They are shares of y's own size, so that none need be given."""
 
     def __init__(self, box: Box) -> None:

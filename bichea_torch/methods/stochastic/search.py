@@ -4,23 +4,23 @@ Products with second derivatives are differences of two gradients on one batch. 
 curvature of an expectation even where each sample is piecewise linear.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ...core.errors import ProblemError
-from ...core.rows import Rows
 from ...core.streams import to_index
-from ...problem.sampling import COSTLY_ROW, TRIAL_ROWS, Batch, row_elements
+from ...problem.sampling import TRIAL_ROWS, Batch
 from ...problem.task import Task
 from ..reduced import Standing
 from ..rough import plain_starts
-from ..stage import Answer, Log, Points, Stage
+from ..stage import Answer, Estimate, Log, Points, Stage
+from .estimation import Estimation
 from .minibatches import (
     MOMENTUM,
-    Descent,
+    FollowerSteps,
     Moments,
     Sampled,
     fading,
@@ -28,6 +28,7 @@ from .minibatches import (
     root_mean_square,
 )
 from .settings import Stochastic
+from .state import StochasticState
 
 LOGGED = 20  # steps on batches, in each step of the stage
 LEADER_STEP = 0.02  # of the box; each round halves it
@@ -35,21 +36,6 @@ RADIUS = 0.05  # of y's size, for the two gradients
 FORGETTING = 0.01  # of the adjoint, which would grow along a network's negative curvature
 FADING_WOBBLE = 0.85
 RESTING = 0.1  # the share of a round at either end in which only y moves
-
-
-@dataclass(frozen=True)
-class StochasticState(Rows):
-    x: Tensor
-    y: Tensor
-    adjoint: Tensor  # it and its residual are in shares of the box
-    residual: Tensor
-    of_x: Moments
-    of_y: Moments
-    F: Tensor  # means over the latest batches
-    f: Tensor
-    first_F: Tensor  # as x began to move
-    wobble: Tensor  # how far F has lately moved from step to step
-    settled: Tensor
 
 
 def stage(task: Task, settings: Stochastic, _: Any) -> Stage[Any]:
@@ -69,9 +55,7 @@ class StochasticSearch(Stage[StochasticState]):
         self.in_round = -(-settings.round_steps // LOGGED)
         self.steps, self.streams = settings.rounds * self.in_round, task.streams.at("stochastic")
         self.F, self.f = Sampled(task, False), Sampled(task, True)
-        self.box, self.descent = self.model.leader.box, Descent(self.model.follower.box)
-        self.row_elements = row_elements(self.model)
-        self.is_costly = self.row_elements > COSTLY_ROW
+        self.box, self.descent = self.model.leader.box, FollowerSteps(self.model.follower.box)
 
     @property
     def uses_autograd(self) -> bool:
@@ -161,6 +145,11 @@ class StochasticSearch(Stage[StochasticState]):
         standing = torch.full_like(self.task.seed_index, Standing.UNFINISHED)
         none = torch.zeros_like(state.F)
         return Answer(state.x, state.y, state.F, state.f, standing, none, state.settled)
+
+    def estimate(
+        self, state: StochasticState, must_stop: Callable[[], bool], end: float
+    ) -> Estimate:
+        return Estimation(self.task, self.settings, must_stop, end).estimate(state)
 
     def population(self, state: StochasticState) -> Points:
         return Points(state.x, state.y)[:, None]

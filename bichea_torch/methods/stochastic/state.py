@@ -1,0 +1,23 @@
+"""Where the stochastic search stands."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...core.rows import Rows
+from .minibatches import Moments
+
+
+@dataclass(frozen=True)
+class StochasticState(Rows):
+    x: Tensor
+    y: Tensor
+    adjoint: Tensor  # it and its residual are in shares of the box
+    residual: Tensor
+    of_x: Moments
+    of_y: Moments
+    F: Tensor  # means over the latest batches
+    f: Tensor
+    first_F: Tensor  # as x began to move
+    wobble: Tensor  # how far F has lately moved from step to step
+    settled: Tensor
