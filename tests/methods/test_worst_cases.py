@@ -124,3 +124,7 @@ def test_thousands_of_scenarios_fall_into_blocks_without_a_dense_reading():
         bt.Problem(bt.Level(lambda x, y: first(x), [(0, 4)]), retailers), [0]
     ).structure
     assert structure.blocks.size == 3 and structure.costs[1] < 1500
+
+
+def test_smooth_terms_that_no_call_shows_are_left_to_descents():
+    assert not task_of(bt.get_problem("SMD4-10+10"), [0]).structure.separation

@@ -15,7 +15,7 @@ import pytest
 import bichea_torch as bt
 from bichea_torch.cli.workers import connect, worker_environments
 from bichea_torch.results.history import merge
-from tests.support import BICHEA, SHORT, assert_same_run, assert_solved, command, scalars
+from tests.support import BICHEA, ROOT, SHORT, assert_same_run, assert_solved, command, scalars
 
 LONG = replace(SHORT, generations=600)
 
@@ -170,3 +170,14 @@ def test_sigterm_to_the_whole_job_keeps_the_workers_progress(tmp_path):
                 os.killpg(job.pid, signal.SIGKILL)
     result = bt.Result.load(tmp_path / "out.json")
     assert result.status == ["interrupted"] * 2 and len(result.history.step) > 10
+
+
+@pytest.mark.parametrize("name", ["tariff", "newsvendor"])
+def test_fronts_and_estimates_come_back_from_the_workers(client, name):
+    problem = bt.get_problem(ROOT / f"problems/{name}.py")
+    result, alone = (
+        bt.solve(problem, 2, client=client, points=20),
+        bt.solve(problem, [1], points=20),
+    )
+    assert result.status[1:] == alone.status and len(result.fronts) == 2 * len(alone.fronts)
+    assert result.F[1].tolist() == pytest.approx(alone.F[0].tolist())

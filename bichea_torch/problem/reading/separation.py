@@ -5,6 +5,7 @@ This is found by trial, so a black box has it too. The final check tries it agai
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,11 @@ from ..players import Followers
 LEAST_VARIABLES = 4  # with fewer, a search of the whole box is as good
 MOST_UNSEEN = 100  # variables whose terms cannot be seen, so that each must move by itself
 TRIALS, PLACES = 4, 32
+BREAKING = {
+    "abs", "relu", "clamp", "clamp_min", "clamp_max", "clip", "minimum", "maximum", "min", "max",
+    "amin", "amax", "where", "floor", "ceil", "round", "trunc", "frac", "sign", "remainder", "mod",
+    "floor_divide", "gt", "ge", "lt", "le", "eq", "ne", "detach",
+}  # fmt: skip
 
 
 class Separation(NamedTuple):
@@ -82,10 +88,34 @@ def find_separation(model: Model, allowance: float) -> tuple[Separation | None, 
         separation, cost = Separation(_terms_of(model, x, points, f)), 2 * len(x)
         if isinstance(level, Followers) and level.are_many and separation.terms:
             return separation, cost
+        if not separation.terms:  # a call for each variable pays only where descents cannot help
+            cost += 1
+            if _is_smooth(model):
+                return None, cost
         scan = math.prod(_scan_size(model, separation)) * (1 if separation.terms else n)
         if cost + scan > allowance or not (separation.terms or n <= MOST_UNSEEN):
             return None, cost
         return separation if _has_basins(model, separation) else None, cost + scan
+
+
+class _Breaks(TorchFunctionMode):
+    """Notes an operation that puts a kink or a jump into a tensor with a gradient."""
+
+    found = False
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if any(isinstance(own, Tensor) and own.requires_grad for own in args):
+            self.found |= getattr(function, "__name__", "").strip("_") in BREAKING
+        return function(*args, **(kwargs or {}))
+
+
+def _is_smooth(model: Model) -> bool:
+    x, y = model.trial_x[:1].clone(), model.trial_y[:1].clone().requires_grad_()
+    with torch.enable_grad(), _Breaks() as breaks, suppress(RuntimeError):  # NumPy refuses such a y
+        return model.follower.raw(x, y.clone()).requires_grad and not breaks.found
+    return False
 
 
 def _terms_of(model: Model, x: Tensor, points: Tensor, f: Tensor) -> Callable[..., Tensor] | None:
