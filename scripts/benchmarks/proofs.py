@@ -20,7 +20,7 @@ SIZES = {
     applications.linear: (10, 20, 50),
     applications.interdiction: (10, 20, 40),
 }
-ALONE = bt.Bichea(population=6, generations=8, directions=2, local_search="exact", patience=3)
+ALONE = bt.Bichea(population=6, generations=8, local_search="exact", patience=3)
 SECONDS = 60
 OUTCOMES = {"optimal": "proved", "proved_infeasible": "proved infeasible", "unbounded": "unbounded"}
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 import pytest
 
 import bichea_torch as bt
-from benchmarks import judging
+from benchmarks import ablation, judging
 from benchmarks.common import load
 from benchmarks.scaling import by_hand
+from bichea_torch.methods.memetic.tuning import PRESETS
 from tests.support import ROOT, command, linear, tensor
 
 
@@ -41,3 +42,10 @@ def test_the_independent_check_finds_a_player_that_would_deviate():
     result = bt.solve(problem, 2)
     forged = replace(result, y=result.y + tensor([[0, 0, 0], [0, 0.1, 0]]))
     assert judging.false_successes(problem, forged, starts=1).tolist() == [False, True]
+
+
+def test_every_switch_of_the_ablation_names_a_part_that_exists():
+    usual = dict(PRESETS)
+    for name, switch in ablation.SWITCHES.items():
+        with switch() as changed:
+            assert (changed == usual) == (name == "nothing")
