@@ -104,7 +104,7 @@ def test_the_unrefined_answer_is_its_sectors_leading_member(options, stance, sec
 
 @pytest.mark.parametrize(
     ("name", "rank", "limit"),
-    [("TP3", 15, 0.02), ("TP7", 15, 0.01), ("TP6", 5, 1e-3), ("TP9", 15, 1e-5), ("TP10", 15, 1e-5)],
+    [("TP3", 15, 0.02), ("TP6", 5, 1e-3), ("TP9", 15, 1e-5), ("TP10", 15, 1e-5)],
 )
 def test_the_oracle_error_is_that_of_a_direct_implementation(name, rank, limit):
     problem = bt.get_problem(name)

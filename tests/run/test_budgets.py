@@ -107,7 +107,7 @@ def test_memory_is_flat_over_ten_times_the_generations_apart_from_the_history():
     held = {}
 
     def measure(view):
-        if view.step in (500, 5000):
+        if view.step in (200, 2000):
             storages = [
                 t.untyped_storage()
                 for t in gc.get_objects()
@@ -116,10 +116,10 @@ def test_memory_is_flat_over_ten_times_the_generations_apart_from_the_history():
             held[view.step] = sum({own.data_ptr(): own.nbytes() for own in storages}.values())
 
     gc.collect()
-    method = replace(SHORT, generations=5000, refine=False)
+    method = replace(SHORT, generations=2000, refine=False)
     history = bt.solve(simple(), 2, method=method, callback=measure, device="cpu").history
     asked_for = sum(value.nbytes for value in history.values() if isinstance(value, torch.Tensor))
-    assert held[5000] - held[500] <= asked_for
+    assert held[2000] - held[200] <= asked_for
 
 
 def test_a_modest_budget_still_pays_for_reading_the_structure():

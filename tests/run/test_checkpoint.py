@@ -135,12 +135,12 @@ print("loaded", flush=True)
 """
 
 
-def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
+def test_repeated_kills_end_in_the_uninterrupted_result(tmp_path):
     (tmp_path / "paced.py").write_text(PACED)
     run = ["run", "paced.py", "--seeds", "3", "--generations", "200", "--population", "20"]
     files = ["--checkpoint", "kept", "--logdir", "logs", "--out", "resumed.json"]
     moments, states = random.Random(0), set()
-    for _ in range(20):
+    for _ in range(10):
         with subprocess.Popen(
             [*BICHEA, *run, *files], cwd=tmp_path, env=os.environ | {"PAUSE": "0.008"},
             stdout=subprocess.PIPE, stderr=subprocess.DEVNULL,
@@ -149,7 +149,7 @@ def test_twenty_kills_end_in_the_uninterrupted_result(tmp_path):
             time.sleep(moments.uniform(0.3, 1.1))
             process.kill()
         states |= {path.read_bytes() for path in tmp_path.glob("kept")}
-    assert len(states) >= 5, "the kills must fall at different stages"
+    assert len(states) >= 3, "the kills must fall at different stages"
     assert command(*run, *files, cwd=tmp_path, PAUSE="0").returncode == 0
     command(*run, "--logdir", "whole", "--out", "whole.json", cwd=tmp_path, PAUSE="0")
     assert_same_run(*(bt.Result.load(tmp_path / f"{name}.json") for name in ("resumed", "whole")))

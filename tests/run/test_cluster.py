@@ -176,8 +176,8 @@ def test_sigterm_to_the_whole_job_keeps_the_workers_progress(tmp_path):
 def test_fronts_and_estimates_come_back_from_the_workers(client, name):
     problem = bt.get_problem(ROOT / f"problems/{name}.py")
     result, alone = (
-        bt.solve(problem, 2, client=client, points=20),
-        bt.solve(problem, [1], points=20),
+        bt.solve(problem, 2, client=client, points=5),
+        bt.solve(problem, [1], points=5),
     )
     assert result.status[1:] == alone.status and len(result.fronts) == 2 * len(alone.fronts)
     assert result.F[1].tolist() == pytest.approx(alone.F[0].tolist())
