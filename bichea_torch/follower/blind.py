@@ -150,7 +150,7 @@ class BlindSearch:
         ended = box.sample(streams.at("start").uniform(n))
         if n > MOST_SAMPLED:
             return ended
-        unit = torch.where(box.open_low | box.open_high, 3 * ended.abs() + 3, box.width)
+        unit = box.extent(ended)
         offspring = min(MOST_OFFSPRING, OFFSPRING_PER_VARIABLE * (n + 1))
         normal = Distribution.around(
             torch.zeros_like(ended), torch.full_like(ended[:, 0], FIRST_WIDTH)

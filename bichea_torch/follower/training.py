@@ -22,7 +22,7 @@ class Training:
     def first(self, streams: Streams) -> Tensor:
         """[B, ny]: the user's start, or else a point near zero."""
         box = self.model.follower.box
-        zero = box.clip(torch.zeros_like(box.low))
+        zero = box.nearest_zero()
         drawn = box.drawn_in(box.spread(streams.at("start").uniform(box.size)))
         return self.model.from_start(zero.lerp(drawn, FIRST_WEIGHTS))
 

@@ -128,7 +128,7 @@ def _polls(box: Box, x: Tensor, most_axes: int, streams: Streams) -> Tensor:
     if len(box.continuous) > 1:
         oblique = streams.at("oblique").normal(OBLIQUE, box.size) * ~box.integer
         directions = torch.cat([directions, oblique / oblique.abs().amax(2, keepdim=True)], 1)
-    extent = torch.where(box.open_low | box.open_high, 3 * x.abs() + 3, box.width)[:, None]
+    extent = box.extent(x)[:, None]
     radii = RADII if len(box.continuous) else RADII[:1]
     steps = torch.cat([directions * torch.where(box.integer, 1, r * extent) for r in radii], 1)
     return box.clip(x[:, None] + torch.cat([steps, -steps], 1))

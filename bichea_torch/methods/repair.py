@@ -62,7 +62,7 @@ class Repair:
         """Points [B, K, nx], moved towards doing nothing until the inequalities hold that do so."""
         if not self.is_linear or self.box.has_integers:
             return x
-        nothing = self.box.clip(torch.zeros_like(self.box.low))
+        nothing = self.box.nearest_zero()
         room = self.polytope.values(nothing[None])[0]
         used = -(x - nothing) @ self.polytope.matrix[0].mT
         shares = torch.where((used > room) & (room > 0) & ~self.equality, room / used, 1)

@@ -65,7 +65,7 @@ def plain_starts(task: Task, streams: Streams) -> Tensor:
     """[S, K, nx]: near `x0` or else the middle of the box, and near doing nothing."""
     box, given = task.model.leader.box, task.given_starts()
     drawn = box.drawn_in(box.spread(streams.uniform(2, box.size)))
-    nothing = box.clip(torch.zeros_like(box.low))
+    nothing = box.nearest_zero()
     middle = torch.where(box.open_low | box.open_high, nothing, box.low + box.width / 2)
     x = torch.stack([middle, nothing]).lerp(drawn, JITTER)
     return torch.cat([given, x[:, 1:]], 1) if given.shape[1] else x
@@ -131,7 +131,7 @@ class RoughSteps(Stage[RoughState]):
         shape, before = walkers.at.F.shape, walkers.flatten()
         seeds, effort = (part.repeat_interleave(shape[1]) for part in (seed_index, effort))
         box, x = self.box, before.at.x
-        span = torch.where(box.open_low | box.open_high, (3 * x.abs() + 3), box.width)
+        span = box.extent(x)
         x = self.faces.inside(x - before.lengths * span * before.signs)
         response = self.training.trained(seeds, x, before.at.y, GRADIENTS * effort, before.pairs)
         values, gradient, adjoint = self.training.hypergradient(

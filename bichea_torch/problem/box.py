@@ -48,6 +48,13 @@ class Box:
         """The nearest points that the user's own bounds allow."""
         return self.snap(points).clamp(self.lowest, self.highest)
 
+    def nearest_zero(self) -> Tensor:
+        return self.clip(torch.zeros_like(self.low))
+
+    def extent(self, points: Tensor) -> Tensor:
+        """The length that steps from the points are shares of. An open variable has no width."""
+        return torch.where(self.open_low | self.open_high, 3 * points.abs() + 3, self.width)
+
     def spread(self, uniform: Tensor) -> Tensor:
         """Map uniform numbers, [..., n], evenly onto the box, integers included."""
         margin = 0.5 * self.integer

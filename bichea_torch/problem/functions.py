@@ -137,3 +137,10 @@ def as_columns(blocks: list[Tensor], x: Tensor) -> Tensor:
 def cast(values: Tensor, like: Tensor) -> Tensor:
     """Even a `to` that changes nothing takes as long as a small sum."""
     return values if values.dtype == like.dtype else values.to(like.dtype)
+
+
+def moved_to(value: Any, like: Tensor) -> Any:
+    """A tensor on the device of `like`, and in its dtype if it holds floats; else the value."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.to(like) if value.is_floating_point() else value.to(like.device)

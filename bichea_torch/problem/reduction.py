@@ -116,7 +116,7 @@ class Reduction:
     def extended(self, x: Tensor) -> Tensor:
         """A u for each x [K, nx], with an even trade-off."""
         box = self.y_box
-        unseen = box.clip(torch.zeros_like(box.low)).to(x)[self.unseen]
+        unseen = box.nearest_zero().to(x)[self.unseen]
         return torch.cat([x, unseen.expand(len(x), -1), x.new_zeros(len(x), self.trade_offs)], 1)
 
     def recentred(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.errors import ProblemError
 from ..core.streams import Streams
 from .definition import Level, Problem
-from .functions import default_context
+from .functions import default_context, moved_to
 from .model import Model
 
 Batch = tuple[Tensor, ...]
@@ -74,7 +74,7 @@ class Sampler:
             seeds = (streams.at(first).keys & (2**32 - 1)).tolist()
             drawn = [self._drawn(together * rows, seed) for seed in seeds]
             parts = [
-                _like(own[0][None] if len(own) == 1 else torch.stack(own), like).split(rows, 1)
+                moved_to(own[0][None] if len(own) == 1 else torch.stack(own), like).split(rows, 1)
                 for own in zip(*drawn, strict=True)
             ]
             yield from list(zip(*parts, strict=True))[: count - first]
@@ -86,7 +86,7 @@ class Sampler:
         def batch(device: torch.device, dtype: torch.dtype) -> Batch:
             with torch.inference_mode(False):
                 return tuple(
-                    _like(p, torch.empty(0, device=device, dtype=dtype)) for p in self.trial
+                    moved_to(p, torch.empty(0, device=device, dtype=dtype)) for p in self.trial
                 )
 
         def objective(x: Any, y: Any, *p: Any) -> Any:
@@ -96,7 +96,7 @@ class Sampler:
 
     def check_mean(self, x: Tensor, y: Tensor, *p: Tensor) -> None:
         """A mean is the same on a batch that holds each row twice."""
-        once = tuple(_like(part, x) for part in self.trial)
+        once = tuple(moved_to(part, x) for part in self.trial)
         twice = tuple(torch.cat([part, part]) for part in once)
         with torch.no_grad():
             first, second = (self.objective(x.clone(), y.clone(), b, *p) for b in (once, twice))
@@ -139,10 +139,6 @@ def check_sampled(model: Model) -> None:
         with function.constants or nullcontext():
             if sampler:
                 sampler.check_mean(x, y, *default_context(function.parameters, len(x)))
-
-
-def _like(part: Tensor, like: Tensor) -> Tensor:
-    return part.to(like) if part.is_floating_point() else part.to(like.device)
 
 
 def _are_equal(first: Batch, second: Batch) -> bool:

@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from ..core.errors import ProblemError, check_number
+from .functions import moved_to
 
 
 class Weights:
@@ -51,7 +52,7 @@ class Weights:
             for n, t in (*module.named_parameters(), *module.named_buffers())
             if n not in self._shapes
         }
-        fixed, inputs = tree_map(lambda own: _like(own, y), (fixed, inputs))
+        fixed, inputs = tree_map(lambda own: moved_to(own, y), (fixed, inputs))
 
         def one(flat: Tensor) -> Any:
             return torch.func.functional_call(module, (self._named(flat), fixed), inputs)
@@ -101,9 +102,3 @@ class _WeightsFirst(TorchFunctionMode):
         product = weight @ inputs.reshape(-1, inputs.shape[-1]).mT
         outputs = product if bias is None else product + bias[:, None]
         return outputs.mT.contiguous().view(*inputs.shape[:-1], len(weight))
-
-
-def _like(value: Any, y: Tensor) -> Any:
-    if not isinstance(value, Tensor):
-        return value
-    return value.to(y) if value.is_floating_point() else value.to(y.device)

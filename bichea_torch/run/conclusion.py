@@ -118,7 +118,7 @@ def _plain_points(plan: Plan, stage: Stage[Any]) -> Tensor:
     is_costly = spec_of(plan.method).small_budget or plan.structure.is_costly
     if not stage.resumes or is_costly or plan.model.solver:
         return given
-    return torch.cat([given, box.clip(torch.zeros_like(box.low)).expand(len(given), 1, -1)], 1)
+    return torch.cat([given, box.nearest_zero().expand(len(given), 1, -1)], 1)
 
 
 def _against_bound(

@@ -104,7 +104,7 @@ def _is_like(plan: Plan, table: Tensor) -> Tensor:
 def _log_sizes(model: Model, table: Tensor) -> Tensor:
     """[K, ...]: how much each function varies, and how large each constraint is."""
     box, points = model.box, torch.cat([model.trial_x, model.trial_y], 1)
-    anchor, is_wide = box.clip(torch.zeros_like(box.low)), box.width > ORDINARY[1]
+    anchor, is_wide = box.nearest_zero(), box.width > ORDINARY[1]
     sizes, table = [], table.to(model.device, model.dtype)
     for share in (1, *SHRINKINGS) if is_wide.any() else (1,):
         near = box.clip(torch.where(is_wide, anchor + share * (points - anchor), points))

@@ -36,7 +36,7 @@ def scans(box: Box, point: Tensor, count: int, streams: Streams, group: int = 1)
 
 def special_values(box: Box) -> Tensor:
     """[3, n]: zero and the finite bounds, where fees, steps and kinks tend to lie."""
-    zero = box.clip(torch.zeros_like(box.low))
+    zero = box.nearest_zero()
     return torch.stack(
         [zero, torch.where(box.open_low, zero, box.low), torch.where(box.open_high, zero, box.high)]
     )

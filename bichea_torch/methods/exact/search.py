@@ -39,7 +39,7 @@ class ExactSearch(Stage[Proof]):
         reduced, given = self.prover.reduced, self.task.given_starts()
         reduced.follower.prepare()
         x, y = (
-            box.clip(torch.zeros_like(box.low)).expand(len(given), 1, -1)
+            box.nearest_zero().expand(len(given), 1, -1)
             for box in (reduced.box, reduced.follower.box)
         )
         x = torch.cat([x if starts is None else starts.x, given], 1)

@@ -62,7 +62,7 @@ def clones(box: Box, x: Tensor, decades: tuple[float, float], streams: Streams) 
     varies = x.std(1) / box.span + box.integer / 10 + 1e-12
     chances = (varies / varies.sum(1, keepdim=True) + 1 / box.size).cumsum(1)
     variable = torch.searchsorted(chances, 2 * place).clamp_max(box.size - 1)
-    span = torch.where(box.open_low | box.open_high, 3 * x.abs() + 3, box.width)
+    span = box.extent(x)
     step = span * 10 ** (decades[0] + (decades[1] - decades[0]) * size[..., None])
     step = torch.where(box.integer, 1 + to_index(size[..., None] ** 3, 4), step)
     is_moved = torch.arange(box.size, device=x.device) == variable[..., None]

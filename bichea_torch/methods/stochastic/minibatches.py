@@ -13,6 +13,7 @@ from ...core.rows import Rows
 from ...core.streams import Streams
 from ...follower.training import Training
 from ...problem.box import Box
+from ...problem.functions import default_context
 from ...problem.sampling import Batch
 from ...problem.task import Task
 
@@ -43,8 +44,7 @@ class Sampled:
         x, y = x.flatten(0, 1), y.flatten(0, 1)
         if self.sampler is None:
             return level.raw(x.clone(), y.clone(), *p).view(shape)
-        default = level.functions[0].parameters
-        p = p or ([] if default is None else [default.expand(len(x), -1)])
+        p = p or list(default_context(level.functions[0].parameters, len(x)))
         x, y, *p = (own.unflatten(0, shape).clone() for own in (*level.stated_points(x, y), *p))
         with level.functions[0].constants or nullcontext():
             values = self._mapped(x, y, batch, *p)
@@ -113,7 +113,7 @@ class FollowerSteps:
     """The follower's steps. They are shares of y's own size, so that none need be given."""
 
     def __init__(self, box: Box) -> None:
-        self.box, self.origin = box, box.clip(torch.zeros_like(box.low))
+        self.box, self.origin = box, box.nearest_zero()
 
     def size(self, y: Tensor) -> Tensor:
         """[B, 1], as a share of the box."""

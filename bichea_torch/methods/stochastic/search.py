@@ -132,7 +132,7 @@ class StochasticSearch(Stage[StochasticState]):
         adjoint = ((1 - FORGETTING * fade) * state.adjoint - rate * residual) * is_free
 
         box = self.box
-        reach = torch.where(box.open_low | box.open_high, 3 * x.abs() + 3, box.width)
+        reach = box.extent(x)
         of_x = state.of_x.after((F_x + (f_x[:, 0] - f_x[:, 1]) / (2 * radius)) * reach, count)
         pace = max(0, min(1, share / RESTING - 1, 2 * (1 - RESTING - share))) / 2**round_
         x = box.clip(x - LEADER_STEP * pace * reach * of_x.factor(1e-4) * of_x.mean)

@@ -119,7 +119,7 @@ def is_spread(coefficients: Tensor, width: Tensor) -> Tensor:
 
 def origin_of(level: LevelModel) -> Tensor:
     """The point about which coefficients are taken."""
-    return level.box.clip(torch.zeros_like(level.box.low))
+    return level.box.nearest_zero()
 
 
 class _Reader:

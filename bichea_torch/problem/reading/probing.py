@@ -29,7 +29,7 @@ class Probe:
         self.cost, self.was_cut = 0, False  # in points, at each level
         self.multipliers: Tensor | None = None  # for a leader that reads its duals
         # Moves begin at the point nearest to zero, and go towards the further bound.
-        self.anchor = box.clip(torch.zeros_like(box.low))
+        self.anchor = box.nearest_zero()
         upwards = box.high - self.anchor >= self.anchor - box.low
         self.direction = 2 * upwards.to(model.dtype) - 1
         self.room = torch.where(upwards, box.high - self.anchor, self.anchor - box.low)

@@ -68,7 +68,7 @@ def _with_coefficients(
 ) -> Restrictions:
     """Secants from the point nearest to zero, if they foretell the values at the trial points."""
     box, y = model.leader.box, model.trial_y[:1]
-    origin = box.clip(torch.zeros_like(box.low))
+    origin = box.nearest_zero()
     ends = torch.where(box.high - origin >= origin - box.low, box.high, box.low)
     axes, parts = torch.arange(model.nx + 1, device=origin.device), []
     for some in axes.split(max(1, CHUNK // model.width)):

@@ -59,7 +59,7 @@ def exchanged(one: Tensor, other: Tensor, chances: Tensor) -> Tensor:
 
 def grid_over(box: Box, shares: Tensor) -> Tensor:
     """[..., 2K, n] for shares [..., K, 1]: an even grid, and one that is denser near zero."""
-    even, zero = box.low + shares * box.width, box.clip(torch.zeros_like(box.low))
+    even, zero = box.low + shares * box.width, box.nearest_zero()
     room = torch.where(even > zero, box.high - zero, zero - box.low)
     return box.clip(
         torch.cat([even, zero + (even - zero) * ((even - zero) / room).nan_to_num(0) ** 2], -2)
