@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..problem.model import Model
-from ..problem.reading.forms import MOST_QP_VARIABLES
 from ..problem.structure import Structure
 from ..problem.task import Task
 from .assisted import AssistedFollower
@@ -61,7 +60,7 @@ def searcher_names(model: Model, structure: Structure, preferred: str) -> tuple[
     # The exact method is likely to follow, and wants HiGHS's exact active sets.
     pivots = (
         is_exact
-        and model.ny <= MOST_QP_VARIABLES
+        and not structure.large
         and structure.reading.polynomials is not None
         and model.device.type == "cpu"
     )

@@ -183,7 +183,7 @@ def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Set
     if on_vertices:
         method, reason = BRIEF, f"{size}, and the optimum is a vertex"
     elif not obstacle:
-        method = LARGE if structure.large else SMALL
+        method = LARGE if structure.large or structure.smooths_lp else SMALL
         reason = f"{size}, and autograd matches finite differences"
     elif structure.separation:
         method = replace(SMALL, directions=2, generations=8) if structure.large_follower else SMALL
@@ -222,7 +222,7 @@ def _preset(
         return by_differences
     if structure.joint_blocks is not None and not (pessimistic or model.solver):
         return "joint"
-    return "large" if structure.large else "medium"
+    return "large" if structure.large or structure.smooths_lp else "medium"
 
 
 def _sectors(method: Bichea, pessimistic: bool) -> list[Part]:

@@ -64,6 +64,11 @@ class Structure:
         return bool(self.reading.degrees) and highest(self.reading.degrees.values()).total <= 2
 
     @property
+    def smooths_lp(self) -> bool:
+        form = self.reading.follower
+        return self.blocks is not None and form is not None and form.kind == "LP"
+
+    @property
     def follower_by_gradient(self) -> bool:
         return (self.large_follower or self.blocks is not None) and not self.follower_obstacle
 
@@ -179,6 +184,17 @@ class Structure:
         self.costs[role == "follower"] += gradient_check.COST * model.vectorized
         return gradient_check.obstacle(model, role)
 
+    def _is_saddle(self, model: Model, allowance: float) -> bool:
+        """Whether a curved leader opposes its LP follower. The optimum then lies where many
+        vertices tie, and only a barrier lets a descent see them all."""
+        is_curved = self.reading.polynomials is None and not model.leader.box.has_integers
+        is_plain = len(self.restrictions) == model.leader.constraints and not model.reduction
+        if not (is_curved and is_plain and allowance > 4 * len(model.trial_y)):
+            return False
+        holds, cost = is_opposed(model)
+        self.costs[:] = (own + cost for own in self.costs)
+        return holds
+
     def _suits_interior_point(self, model: Model, allowance: float, whole: bool) -> bool:
         """Constraints and convex kinks do, unless SQP or a pivoting method is as good."""
         level, degrees, form = model.follower, self.reading.degrees, self.reading.follower
@@ -188,9 +204,9 @@ class Structure:
         if not (readable and affordable) or model.is_game or model.leader.reads_duals:
             return False
         is_medium = model.nx * (whole and not model.leader.box.has_integers) + model.ny >= MEDIUM
-        if (form and form.kind == "LP") or not (
-            is_medium or (model.ny >= LEAST_KINKED and not form)
-        ):
+        if not (is_medium or (model.ny >= LEAST_KINKED and not form)):
+            return False
+        if form and form.kind == "LP" and not (whole and self._is_saddle(model, allowance - surveys)):
             return False
         at = model.trial_x[:TRACED], model.trial_y[:TRACED]
         self.costs[1] += TRACED

@@ -84,6 +84,12 @@ class Prover:
         whole = [(np.arange(len(self.program.low)), self.program)]
         return self.program.blocks() if isinstance(self.form, Kkt) else whole
 
+    @property
+    def highest_price(self) -> int:
+        """Of a node in a block whose objective is curved."""
+        curved = (own for _, own in self.blocks if not own.objective.is_affine)
+        return max(map(_price, curved), default=0)
+
     def begin(self, first: Candidate) -> Proof:
         """With any candidate [1]."""
         F, count = first.F, len(self.blocks)

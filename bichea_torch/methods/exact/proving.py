@@ -1,6 +1,7 @@
 """The exact method as a stage that follows a search."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 
@@ -13,7 +14,7 @@ from ..reduced import Candidate, Standing
 from ..stage import Answer, Begun, Bound, Log, Points, Stage
 from .elite import Elite
 from .kkt import Kkt
-from .prover import Proof
+from .prover import FEWEST_NODES, Proof
 from .prover import Prover as Prover
 from .search import curves
 
@@ -92,8 +93,13 @@ class Proving(Stage[ProvingState]):
         """The first try leaves out a tree that is large, or curved with no incumbent."""
         unpruned = self.task.structure.large and not (self.lp_step or proof.best.feasible[0])
         unpruned = unpruned and isinstance(self.prover.form, Kkt)
-        waits = not self.is_last and (unpruned or proof.nodes > PROMPT_NODES)
+        waits = not self.is_last and (unpruned or proof.nodes > PROMPT_NODES or self._is_dense)
         return bool(proof.work < self.most_work) and not (waits or self.prover.is_over(proof))
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        """Its work buys so few nodes that the root alone takes longer than a search."""
+        return self.prover.highest_price * FEWEST_NODES > self.most_work
 
     def step(self, state: ProvingState, index: int) -> tuple[ProvingState, Log]:
         if self._is_breeding(state):

@@ -22,6 +22,8 @@ PATIENCE = 4  # steps that gain next to nothing, before a descent ends
 LOOSE_SHARE = 1e-3
 # The follower's duality gap, as a share of f's scale: for a fresh start, and beside a good point.
 WIDE_SMOOTHING, NARROW_SMOOTHING = 1e-2, 1e-4
+# Where the response rests on few of many variables, only so wide a gap gives the others a slope.
+WIDEST_SMOOTHING = 10
 SMOOTHED_SHARE = 1e-2  # of that gap: a smaller gain is lost in the smoothing
 SHARPENING, LEAST_SMOOTHING = 0.03, 5e-8
 
@@ -104,15 +106,15 @@ class Descent:
     def step(self, seed_index: Tensor, trajectories: Trajectories) -> Trajectories:
         """One step. A descent that has come to rest updates its multipliers, or ends."""
         tolerance = self.reduced.feasibility.tolerance
+        scale = scale_of(trajectories.iterate.candidate.F, self.reduced.spread(seed_index))
+        blurred = SMOOTHED_SHARE * trajectories.smoothing.clamp_max(WIDE_SMOOTHING) * scale
         point, memory, moved = self._line_search(
-            seed_index, trajectories.iterate, trajectories.memory
+            seed_index, trajectories.iterate, trajectories.memory, blurred
         )
         residual = point.lagrangian.residual(point.values, self.equality)
         cost = (point.lagrangian.penalties * residual**2).sum(1)
         ftol = self.least_gain * self.reduced.resolution(seed_index, point.candidate.F)
-        ftol = ftol.maximum(LOOSE_SHARE * cost)
-        scale = scale_of(point.candidate.F, self.reduced.spread(seed_index))
-        ftol = ftol.maximum(SMOOTHED_SHARE * trajectories.smoothing * scale)
+        ftol = ftol.maximum(LOOSE_SHARE * cost).maximum(blurred)
         stalls = (trajectories.stalls + 1) * (trajectories.iterate.merit - point.merit <= ftol)
         smooths = trajectories.smoothing > 0
         resting = (stalls >= PATIENCE - 2 * smooths) | (~moved & trajectories.memory.is_empty)
@@ -149,12 +151,18 @@ class Descent:
         origin = kept.where(returns, point.candidate)
         start = origin.start._replace(gap=point.gap * SHARPENING * (smoothing > 0))
         point = self.iterate(seed_index, origin.x, start, point.lagrangian)
-        return replace(trajectories, iterate=point, smoothing=smoothing, kept=kept)
+        memory = trajectories.memory
+        if self.reduced.follower.task.structure.smooths_lp:  # the barrier gives all its curvature
+            memory = replace(memory, steps=memory.steps * SHARPENING)
+        return replace(trajectories, iterate=point, memory=memory, smoothing=smoothing, kept=kept)
 
     def _line_search(
-        self, seed_index: Tensor, point: LeaderIterate, memory: CurvaturePairs
+        self, seed_index: Tensor, point: LeaderIterate, memory: CurvaturePairs, blurred: Tensor
     ) -> tuple[LeaderIterate, CurvaturePairs, Tensor]:
-        """One projected step. Also returns which rows moved; the others forget their memory."""
+        """One projected step. Also returns which rows moved; the others forget their memory.
+
+        A step is not shortened once it promises less than the gain that smoothing has `blurred`.
+        """
         origin = point.candidate.x
         unbounded = self.box.open_low | self.box.open_high
         span = torch.where(unbounded, 10, self.region.span)
@@ -163,6 +171,7 @@ class Descent:
         direction = span * memory.direction(point.gradient * span, tangent, FIRST_STEP * far_out)
         direction = direction + onto_face
         noise = self.reduced.resolution(seed_index, point.candidate.F) / 100
+        least = (blurred / 100).maximum(noise / 1e6)
         reached, moved, length = point, all_false(seed_index), torch.ones_like(point.merit)
         rows = indices((direction != 0).any(1) & (point.merit < self.huge))
         for _ in range(BACKTRACKS):
@@ -178,7 +187,7 @@ class Descent:
             enough = ((rise <= ARMIJO * slope) | flatter) & (slope < 0)
             reached, moved[rows] = reached.put(rows, tried.where(enough, base)), enough
             length[rows] *= (-slope / (2 * (rise - slope))).nan_to_num(0).clamp(0.05, 0.5)
-            rows = rows[~enough & ((slope.abs() > noise[rows] / 1e6) | (slope > 0))]
+            rows = rows[~enough & ((slope.abs() > least[rows]) | (slope > 0))]
         change = (reached.gradient - point.gradient) * span
         memory = memory.pushed((reached.candidate.x - origin) / span, change)
         return reached, memory.where(moved, CurvaturePairs.empty(origin)), moved

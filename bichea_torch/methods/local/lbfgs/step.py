@@ -9,6 +9,7 @@ from ....core.ranking import best
 from ....core.rows import Rows, all_false, indices
 from ....core.streams import Streams
 from ....follower.newton.solver import NewtonFollower
+from ....problem.structure import LARGE
 from ....solvers.lbfgs import PAIRS
 from ...memetic.population import admit
 from ...memetic.starts import Descents
@@ -17,7 +18,7 @@ from ...memetic.tuning import Tuning
 from ...reduced import Candidate, ReducedProblem
 from ..base import LocalStep
 from .clones import clones_at_bounds, linearized_clones
-from .descent import NARROW_SMOOTHING, WIDE_SMOOTHING, Descent, Trajectories
+from .descent import NARROW_SMOOTHING, WIDE_SMOOTHING, WIDEST_SMOOTHING, Descent, Trajectories
 from .relaxation import with_responses, without_constraints
 
 
@@ -36,6 +37,8 @@ class LbfgsStep(LocalStep[LbfgsMemory]):
         super().__init__(reduced, tuning)
         self.descent, given = Descent(reduced), reduced.follower.task.given_starts().shape[1]
         self.places = min(tuning.starts, tuning.population) + given
+        is_sparse = self.model.nx > LARGE or reduced.follower.task.structure.smooths_lp
+        self.smoothings = NARROW_SMOOTHING, WIDEST_SMOOTHING if is_sparse else WIDE_SMOOTHING
 
     def blank(self, seed_index: Tensor, members: Candidate) -> LbfgsMemory:
         shape, anywhere = (len(seed_index), self.places), members[:, [0] * self.places]
@@ -97,7 +100,7 @@ class LbfgsStep(LocalStep[LbfgsMemory]):
         if len(rows := indices((starts.active & ~is_final).flatten())):
             begun = with_responses(self.reduced, seeds[rows], starts.candidate.flatten().rows(rows))
             exploring = tally.phase[rows // self.places] == Phase.EXPLORING
-            smoothing = begun.F.new_tensor([NARROW_SMOOTHING, WIDE_SMOOTHING])[exploring.long()]
+            smoothing = begun.F.new_tensor(self.smoothings)[exploring.long()]
             flat = flat.put(rows, self.descent.begin(seeds[rows], begun, smoothing))
         for iteration in range(tuning.iterations):
             going = ~flat.ended & ~self.reduced.evaluator.refused[seeds]
