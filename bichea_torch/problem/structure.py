@@ -206,7 +206,11 @@ class Structure:
         is_medium = model.nx * (whole and not model.leader.box.has_integers) + model.ny >= MEDIUM
         if not (is_medium or (model.ny >= LEAST_KINKED and not form)):
             return False
-        if form and form.kind == "LP" and not (whole and self._is_saddle(model, allowance - surveys)):
+        if (
+            form
+            and form.kind == "LP"
+            and not (whole and self._is_saddle(model, allowance - surveys))
+        ):
             return False
         at = model.trial_x[:TRACED], model.trial_y[:TRACED]
         self.costs[1] += TRACED

@@ -94,6 +94,66 @@ def test_an_objective_that_cannot_be_mapped_gets_its_seeds_one_by_one():
     assert torch.allclose(*found)
 
 
+def _narrow_quantile():
+    """y is 200 times its uncertainty, in a box that is 20 times y."""
+
+    def pinball(x, y, batch):
+        miss = 1000 + 5 * batch[0] - y
+        return torch.maximum(x * miss, (x - 1) * miss).mean(-1)
+
+    leader = bt.Level(lambda x, y: (y[..., 0] - 1005) ** 2, [(0.02, 0.98)])
+    return bt.Problem(leader, bt.Level(pinball, [(0, 2e4)], sample=normal)), 0.8413
+
+
+def _generous_duopoly():
+    def price(x, y, batch):
+        return (90 + 20 * batch[0] - x - y).mean(-1, keepdim=True)
+
+    leader, follower = (
+        bt.Level(own, [(0, 1e4)], sample=normal, maximize=True)
+        for own in (
+            lambda x, y, batch: (x * price(x, y, batch))[..., 0],
+            lambda x, y, batch: (y * price(x, y, batch))[..., 0],
+        )
+    )
+    return bt.Problem(leader, follower), 45
+
+
+def _priced_out_in_the_middle():
+    def retailer(x, y, batch):
+        return 10 * y.minimum(1000 + 150 * batch[0]).mean(-1) - (x * y)[..., 0]
+
+    supplier = bt.Level(lambda x, y: ((x - 6) * y)[..., 0], [(2, 40)], maximize=True)
+    follower = bt.Level(retailer, [(0, None)], sample=normal, maximize=True)
+    return bt.Problem(supplier, follower), 9.32
+
+
+def _open_ridge():
+    """The penalties that halve each weight are 1."""
+    weights = torch.linspace(1, 2, 12, dtype=torch.float64)
+
+    def rows(n, generator):
+        return (torch.randn(n, 12, generator=generator),)
+
+    def error(y, batch):
+        return (y @ batch[0].T).square().mean(-1)
+
+    def training(x, y, batch):
+        return error(y - weights, batch) + ((x - 1).exp() * y * y).sum(-1)
+
+    tuner = bt.Level(lambda x, y, batch: error(y - weights / 2, batch), [(-5, 5)] * 12, sample=rows)
+    return bt.Problem(tuner, bt.Level(training, [(None, None)] * 12, sample=rows)), 1
+
+
+@pytest.mark.parametrize(
+    "case", [_narrow_quantile, _generous_duopoly, _priced_out_in_the_middle, _open_ridge]
+)
+def test_the_bounds_need_not_show_the_size_of_the_answer(case):
+    problem, x = case()
+    result = bt.solve(problem, 1)
+    assert result.status == ["estimated"] and ((result.x / x - 1).abs() < 0.04).all()
+
+
 def test_a_y_that_flatters_the_leader_is_exposed(monkeypatch):
     """The search begins in a basin that a solve from the start does not reach."""
 

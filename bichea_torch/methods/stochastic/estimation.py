@@ -19,6 +19,7 @@ from .state import StochasticState
 SOLVES, FEWER_SOLVES = 5, 3  # the second where rows are costly
 CHEAP_ROW, LARGER_BATCH = 30, 4  # where a row takes fewer elements, batches are so much larger
 STEPS, BOLDNESS = 1.5, 2  # times those of a round of the search
+FURTHEST_START = 3  # times y's size; the middle of a generous box may be out of reach
 ROWS, COMPARED, MEASURED = 1024, 4, 40  # a batch; and how many judge all solves, and the chosen one
 AVERAGED_FROM = 0.35  # of a solve that is not costly (Polyak and Juditsky, 1992)
 TRAINING_SHARE = 0.7  # of the time or the evaluations that are left
@@ -53,7 +54,9 @@ class Estimation:
         planned = round(STEPS * self.settings.round_steps)
         steps = int(min(planned, TRAINING_SHARE * self.left / count))
         rows = self.settings.batch_size * (LARGER_BATCH if self.row_elements < CHEAP_ROW else 1)
-        length, moments = BOLDNESS * self.descent.size(state.y)[seed_index], Moments.like(y)
+        size, moments = self.descent.size(state.y)[seed_index], Moments.like(y)
+        caution, nearer = state.caution[seed_index], FURTHEST_START * size / self.descent.size(y)
+        y = self.task.model.from_start(self.descent.origin.lerp(y, nearer.clamp_max(1)))
         began, self.is_cut = time.monotonic(), steps < planned
         allowed = max(1e-9, TRAINING_SHARE * (self.end - began))
         mean, averaged = y, 0
@@ -65,7 +68,9 @@ class Estimation:
                 self.is_cut = True
                 break
             gradient = self.f.slopes(seed_index, x, y[:, None], batch)[2][:, 0]
-            y, moments, _ = self.descent.moved(y, moments, gradient, length * fading(share), step)
+            # Long steps carry y from its start. Those that are averaged are as short as the search's.
+            length = BOLDNESS * size * fading(share) * caution ** min(1, share / AVERAGED_FROM)
+            y, moments, _ = self.descent.moved(y, moments, gradient, length, step)
             averaged += share >= AVERAGED_FROM and not self.is_costly
             mean = mean.lerp(y, 1 / averaged) if averaged else y
         return mean.unflatten(0, (-1, count))

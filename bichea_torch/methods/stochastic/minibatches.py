@@ -14,12 +14,14 @@ from ...core.streams import Streams
 from ...follower.training import Training
 from ...problem.box import Box
 from ...problem.functions import default_context
+from ...problem.reading.lengths import ORDINARY
 from ...problem.sampling import Batch
 from ...problem.task import Task
 
 FOLLOWER_STEP = 0.05  # of y's size
-LEAST_SIZE = 1e-3  # of the box
+LEAST_SIZE, OPEN_SPAN = 1e-3, 32  # of the span; and that of a variable with an open end
 MOMENTUM, MEMORY = 0.1, 0.01  # the weights of the latest gradient and of its square
+STALE = 7  # times the latest gradient: so large an average is forgotten faster
 
 
 class Sampled:
@@ -84,7 +86,10 @@ class Moments(Rows):
         return Moments(torch.zeros_like(points), torch.zeros_like(points))
 
     def after(self, gradient: Tensor, count: int) -> "Moments":
-        square = self.square.lerp(gradient.square(), max(MEMORY, 1 / (1 + count)))
+        # Gradients from far away would otherwise stall the steps long after they have shrunk.
+        has_shrunk = STALE * root_mean_square(gradient) < self.square.mean(-1, keepdim=True).sqrt()
+        weight = (MOMENTUM * has_shrunk.to(gradient.dtype)).clamp_min(max(MEMORY, 1 / (1 + count)))
+        square = self.square.lerp(gradient.square(), weight)
         return Moments(self.mean.lerp(gradient, MOMENTUM), square)
 
     def factor(self, floor: float) -> Tensor:
@@ -114,15 +119,19 @@ class FollowerSteps:
 
     def __init__(self, box: Box) -> None:
         self.box, self.origin = box, box.nearest_zero()
+        # A range that is open, or far too wide, says nothing of y's size.
+        self.span = box.span.clamp_max(ORDINARY[1]).masked_fill(
+            box.open_low | box.open_high, OPEN_SPAN
+        )
 
     def size(self, y: Tensor) -> Tensor:
-        """[B, 1], as a share of the box."""
-        return root_mean_square((y - self.origin) / self.box.span).clamp_min(LEAST_SIZE)
+        """[B, 1], as a share of the span."""
+        return root_mean_square((y - self.origin) / self.span).clamp_min(LEAST_SIZE)
 
     def moved(
         self, y: Tensor, moments: Moments, gradient: Tensor, length: Tensor, count: int
     ) -> tuple[Tensor, Moments, Tensor]:
-        """Also each variable's step for a unit of gradient, both in shares of the box."""
-        moments = moments.after(gradient * self.box.span, count)
+        """Also each variable's step for a unit of gradient, both in shares of the span."""
+        moments = moments.after(gradient * self.span, count)
         rate = FOLLOWER_STEP * length * moments.factor(0.01)
-        return self.box.clip(y.addcmul(rate * moments.mean, self.box.span, value=-1)), moments, rate
+        return self.box.clip(y.addcmul(rate * moments.mean, self.span, value=-1)), moments, rate

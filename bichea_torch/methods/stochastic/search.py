@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...core.errors import ProblemError
 from ...core.streams import to_index
 from ...problem.sampling import TRIAL_ROWS, Batch
 from ...problem.task import Task
 from ..reduced import Standing
-from ..rough import plain_starts
 from ..stage import Answer, Estimate, Log, Points, Stage
 from .estimation import Estimation
 from .minibatches import (
@@ -28,13 +28,23 @@ from .minibatches import (
     root_mean_square,
 )
 from .settings import Stochastic
+from .starts import first_point
 from .state import StochasticState
 
 LOGGED = 20  # steps on batches, in each step of the stage
 LEADER_STEP = 0.02  # of the box; each round halves it
+# A generous box counts as so many times x's own size, but as no less than a share of itself.
+SIZES, LEAST_REACH = 5, 0.1
 RADIUS = 0.05  # of y's size, for the two gradients
 FORGETTING = 0.01  # of the adjoint, which would grow along a network's negative curvature
 FADING_WOBBLE = 0.85
+SETBACK, SETBACK_ERRORS = (
+    0.25,
+    8,
+)  # F has clearly risen: by this share of its gain, and beyond noise
+RECOVERY, LEAST_PACE = 1.05, 0.03
+MOST_BEND = 1  # of the gradient over that radius, beside its noise
+GROWTH, LEAST_CAUTION = 1.02, 1e-3
 RESTING = 0.1  # the share of a round at either end in which only y moves
 
 
@@ -74,17 +84,18 @@ class StochasticSearch(Stage[StochasticState]):
         return 10 * self.steps
 
     def init(self, starts: Points | None) -> StochasticState:
-        x, given = plain_starts(self.task, self.streams)[:, 0], self.task.given_starts()
-        y = first_response(self.task, self.streams)
-        if given.shape[1]:
-            chosen = to_index(self.streams.at("x0").uniform(1)[:, 0], given.shape[1])
-            x, y = given[0, chosen], y if self.task.y0 is None else self.task.y0[chosen]
+        given, y = self.task.given_starts(), first_response(self.task, self.streams)
         if starts is not None:
             x, y = starts.x[:, 0], starts.y[:, 0]
+        elif given.shape[1]:
+            chosen = to_index(self.streams.at("x0").uniform(1)[:, 0], given.shape[1])
+            x, y = given[0, chosen], y if self.task.y0 is None else self.task.y0[chosen]
+        else:
+            x, y = first_point(self.task, self.streams)
         zero, unknown = torch.zeros_like(y), torch.full_like(x[:, 0], torch.nan)
         return StochasticState(
-            x, y, zero, zero, Moments.like(x), Moments.like(y), unknown, unknown, unknown,
-            torch.zeros_like(unknown), torch.zeros_like(unknown, dtype=torch.bool),
+            x, y, zero, zero, torch.ones_like(y[:, :1]), Moments.like(x), Moments.like(y), unknown, unknown, unknown,
+            unknown, torch.ones_like(unknown), torch.zeros_like(unknown), torch.zeros_like(unknown, dtype=torch.bool),
         )  # fmt: skip
 
     def step(self, state: StochasticState, index: int) -> tuple[StochasticState, Log]:
@@ -110,6 +121,8 @@ class StochasticSearch(Stage[StochasticState]):
             wobble=(FADING_WOBBLE * state.wobble).fmax((F - before).abs()),
             settled=torch.full_like(state.settled, is_last),
         )  # fmt: skip
+        if len(values) == LOGGED and index >= RESTING * self.in_round - 1:
+            state = _paced(state, torch.stack(values)[:, 0])
         return state, {"F": F, "f": f}
 
     def _moved(
@@ -117,7 +130,7 @@ class StochasticSearch(Stage[StochasticState]):
     ) -> StochasticState:
         every, descent, (x, y) = self.task.seed_index, self.descent, (state.x, state.y)
         round_, share = divmod(count / (self.in_round * LOGGED), 1)
-        fade, size, span = fading(share), descent.size(y), descent.box.span
+        fade, size, span = fading(share), descent.size(y) * state.caution, descent.span
         length = root_mean_square(state.adjoint)
         radius = RADIUS * size / length.where(length > 0, 1)
         shift = radius * state.adjoint * span
@@ -131,13 +144,24 @@ class StochasticSearch(Stage[StochasticState]):
         is_free = (y > descent.box.low) & (y < descent.box.high)
         adjoint = ((1 - FORGETTING * fade) * state.adjoint - rate * residual) * is_free
 
+        # Where y is far larger than its uncertainty, a share of its size is too long a step.
+        bend = root_mean_square((f_y[:, 0] - f_y[:, 1]) * span * is_free) / 2
+        is_rash = bend > MOST_BEND * root_mean_square(of_y.square.sqrt())
+        caution = (state.caution * torch.where(is_rash, 1 / GROWTH**2, GROWTH)).clamp(
+            LEAST_CAUTION, 1
+        )
+
         box = self.box
         reach = box.extent(x)
+        own_size = root_mean_square((x - box.nearest_zero()) / reach.where(reach > 0, 1))
         of_x = state.of_x.after((F_x + (f_x[:, 0] - f_x[:, 1]) / (2 * radius)) * reach, count)
         pace = max(0, min(1, share / RESTING - 1, 2 * (1 - RESTING - share))) / 2**round_
-        x = box.clip(x - LEADER_STEP * pace * reach * of_x.factor(1e-4) * of_x.mean)
+        reach = reach * (SIZES * own_size).clamp(LEAST_REACH / 4**round_, 1)
+        x = box.clip(
+            x - LEADER_STEP * pace * state.pace[:, None] * reach * of_x.factor(1e-4) * of_x.mean
+        )
         return replace(
-            state, x=x, y=y, adjoint=adjoint, residual=residual, of_x=of_x, of_y=of_y, F=F,
+            state, x=x, y=y, adjoint=adjoint, residual=residual, caution=caution, of_x=of_x, of_y=of_y, F=F,
             f=f.mean(1),
         )  # fmt: skip
 
@@ -153,3 +177,15 @@ class StochasticSearch(Stage[StochasticState]):
 
     def population(self, state: StochasticState) -> Points:
         return Points(state.x, state.y)[:, None]
+
+
+def _paced(state: StochasticState, F: Tensor) -> StochasticState:
+    """x slows down where F [steps, S] has clearly risen: it has outrun y and the adjoint."""
+    error = F.diff(dim=0).std(0) / (2 * len(F)) ** 0.5
+    margin = (SETBACK_ERRORS * error).maximum(SETBACK * (state.first_F - state.lowest_F))
+    has_risen = state.lowest_F + margin < state.F
+    return replace(
+        state,
+        pace=torch.where(has_risen, state.pace / 2, state.pace * RECOVERY).clamp(LEAST_PACE, 1),
+        lowest_F=torch.where(has_risen, state.F, state.lowest_F.fmin(state.F)),
+    )

@@ -14,10 +14,13 @@ class StochasticState(Rows):
     y: Tensor
     adjoint: Tensor  # it and its residual are in shares of the box
     residual: Tensor
+    caution: Tensor  # [S, 1]: the share of y's size to which its steps are relative
     of_x: Moments
     of_y: Moments
     F: Tensor  # means over the latest batches
     f: Tensor
     first_F: Tensor  # as x began to move
+    lowest_F: Tensor  # since the pace last changed
+    pace: Tensor  # [S]: of x, as a share of the usual one
     wobble: Tensor  # how far F has lately moved from step to step
     settled: Tensor
