@@ -14,7 +14,7 @@ from .external import UserFollower
 from .game.solver import GameFollower
 from .interior.solver import InteriorFollower
 from .newton.solver import NewtonFollower
-from .separable import SeparableFollower
+from .separable.solver import SeparableFollower
 from .sqp.local import NEIGHBOURS
 from .sqp.solver import SqpFollower
 

@@ -187,7 +187,7 @@ def _default(model: Model, structure: Structure, on_vertices: bool) -> tuple[Set
         reason = f"{size}, and autograd matches finite differences"
     elif structure.separation:
         method = replace(SMALL, directions=2, generations=8) if structure.large_follower else SMALL
-        reason = f"{size}, and the follower's are independent"
+        reason = f"{size}, and the follower's fall into independent blocks"
     elif structure.large:
         method, reason = replace(SMALL, directions=2), f"{size} are many, but {obstacle}"
     if form := structure.reading.follower:

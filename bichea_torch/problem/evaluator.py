@@ -79,23 +79,22 @@ class Evaluator:
         return self._evaluate(self.model.follower, seed_index, x, y)
 
     def terms(
-        self, function: Callable[..., Tensor], seed_index: Tensor, x: Tensor, y: Tensor
+        self, function: Callable[..., Tensor], seed_index: Tensor, x: Tensor, y: Tensor, blocks: int
     ) -> Tensor:
-        """A separable follower's terms [B, P, ny], at x [B, nx] and y [B, P, ny]."""
+        """A separable follower's values [B, P, blocks + m], at x [B, nx] and y [B, P, ny]."""
         level, huge, points = self.model.follower, self.model.precision.huge, y.shape[1]
         self.heed_deadline()
         if self.caps:
             self._refuse_beyond_caps(level, seed_index, points)
-        values = torch.full_like(y, huge)
+        worst = y.new_full((*y.shape[:2], blocks + level.constraints), huge)
+        worst[..., blocks:] = -huge
         if self.stops() or not len(rows := (~self.refused[seed_index]).nonzero()[:, 0]):
             self.has_refused = True
-            return values
+            return worst
         self.count(level, seed_index[rows], points)
-        at = _inside(x[rows], self.model.leader).repeat_interleave(points, 0), y[rows].flatten(0, 1)
-        found = function(*at, *self.context_of(seed_index[rows], points)).nan_to_num(
-            huge, huge, huge
-        )
-        return values.index_copy(0, rows, found.unflatten(0, (-1, points)))
+        at = _inside(x[rows], self.model.leader), _inside(y[rows], level)
+        found = function(*at, *self.context_of(seed_index[rows]))
+        return worst.index_copy(0, rows, found.where(found.abs() < huge, worst[:1]))
 
     def objective(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """[T·R] at points inside the bounds, T for each of seed_index [R]; NaN after a stop.

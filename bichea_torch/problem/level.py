@@ -101,6 +101,11 @@ class LevelModel:
             values = as_columns(self.blocks(x, y, *context), x)
         return values / self.units if self.has_units else values
 
+    def raw_constraints(self, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
+        """[P, m]."""
+        blocks = self.constraint_blocks(*self.stated_points(x, y), *context)
+        return as_columns(blocks, x) / self.units[1:]
+
     def blocks(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
         """The same values as the functions give them, each [P] or [P, k], without a copy."""
         return [self.objective(x, y, *context), *self.constraint_blocks(x, y, *context)]

@@ -112,7 +112,7 @@ class Structure:
                 found.separation, cost = find_separation(model, left)
                 costs[1], left = costs[1] + cost, left - cost
             if found.separation:
-                why = "its variables are searched apart"
+                why = "its blocks are searched apart"
                 found.large, found.leader_obstacle, found.follower_obstacle = False, why, why
                 return found
             if not (large or reading.follower or model.reduction) and left > 4 * len(model.trial_y):

@@ -15,7 +15,7 @@ SOLVERS = {
     "newton": "matrix-free Newton steps",
     "interior": "an interior-point method",
     "exact": "HiGHS",
-    "separable": "a global search of each variable",
+    "separable": "a global search of each block",
     "game": "Newton steps on the followers' joint conditions",
     "user": "the follower's own solver",
 }

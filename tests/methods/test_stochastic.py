@@ -125,11 +125,13 @@ def _priced_out_in_the_middle():
 
     supplier = bt.Level(lambda x, y: ((x - 6) * y)[..., 0], [(2, 40)], maximize=True)
     follower = bt.Level(retailer, [(0, None)], sample=normal, maximize=True)
-    return bt.Problem(supplier, follower), 9.32
+    prices = torch.linspace(6, 9.99, 400)
+    profits = (prices - 6) * (1000 + 150 * torch.special.ndtri(1 - prices / 10))
+    return bt.Problem(supplier, follower), prices[profits.argmax()]
 
 
 def _open_ridge():
-    """The penalties that halve each weight are 1."""
+    """A penalty of 1 halves each weight."""
     weights = torch.linspace(1, 2, 12, dtype=torch.float64)
 
     def rows(n, generator):
@@ -139,10 +141,10 @@ def _open_ridge():
         return (y @ batch[0].T).square().mean(-1)
 
     def training(x, y, batch):
-        return error(y - weights, batch) + ((x - 1).exp() * y * y).sum(-1)
+        return error(y - weights, batch) + ((x - 2).exp() * y * y).sum(-1)
 
     tuner = bt.Level(lambda x, y, batch: error(y - weights / 2, batch), [(-5, 5)] * 12, sample=rows)
-    return bt.Problem(tuner, bt.Level(training, [(None, None)] * 12, sample=rows)), 1
+    return bt.Problem(tuner, bt.Level(training, [(None, None)] * 12, sample=rows)), 2
 
 
 @pytest.mark.parametrize(

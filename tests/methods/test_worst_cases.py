@@ -98,6 +98,78 @@ def test_a_coupling_that_the_trials_have_missed_is_met_by_the_check():
     assert f(tensor([1]), checked.y) <= f(tensor([1]), tensor([[1] * 4]))
 
 
+WAGES, SHARES = torch.linspace(1, 4, 8).double(), torch.linspace(0, 1, 100_001).double()[:, None]
+
+
+def net_income(tax, gross):
+    """A benefit that is withdrawn makes the budget set non-convex."""
+    return gross * (1 - tax) + (1.5 - 0.9 * gross).relu()
+
+
+def utility(spent, hours):
+    return (spent + 0.1).log() - hours**2
+
+
+def workers(as_list):
+    def budget(x, y):
+        return y[..., ::2] - net_income(x, WAGES.to(y) * y[..., 1::2])
+
+    def worker(i):
+        return bt.Level(
+            lambda x, y: utility(y[..., 2 * i], y[..., 2 * i + 1]), [(0, None), (0, 1)],
+            maximize=True, le=lambda x, y: budget(x, y)[..., i],
+        )  # fmt: skip
+
+    together = bt.Level(
+        lambda x, y: utility(y[..., ::2], y[..., 1::2]).sum(-1), [(0, None), (0, 1)] * 8,
+        maximize=True, le=budget,
+    )  # fmt: skip
+    state = bt.Level(lambda x, y: y[..., 1::2] @ WAGES.to(y), [(0, 0.9)], maximize=True)
+    return bt.Problem(state, [worker(i) for i in range(8)] if as_list else together)
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+def test_each_block_with_constraints_gets_its_own_global_search(as_list):
+    taxes = tensor([[0.0], [0.1], [0.2]])
+    checked = bt.verify(workers(as_list), taxes, tensor([[1.0, 0.5] * 8] * 3))
+    for tax, y in zip(taxes, checked.y, strict=True):
+        hours = SHARES[utility(net_income(tax, WAGES * SHARES), SHARES).argmax(0), 0]
+        assert torch.allclose(y[1::2], hours, atol=1e-4)
+    assert checked.conclusive.all() and 0 < (checked.y[0, 1::2] > 0.3).sum() < 8
+
+
+def test_blocks_may_hold_integers_and_sums_whose_weights_follow_x():
+    running, starting = torch.linspace(0.5, 2, 6).double(), torch.linspace(3, 8, 6).double()
+
+    def profit(x, y):
+        output, is_on = y.chunk(2, -1)
+        return first(x) * output.sum(-1) - (running * output**1.5).sum(-1) - is_on @ starting
+
+    plants = bt.Level(
+        profit, [(0, 10)] * 6 + [(0, 1)] * 6, integer=[False] * 6 + [True] * 6, maximize=True,
+        le=lambda x, y: y[..., :6] - 10 * y[..., 6:],
+    )  # fmt: skip
+    buyer = bt.Level(lambda x, y: (9 - first(x)) * y[..., :6].sum(-1), [(0, 9)], maximize=True)
+    result, prices = bt.solve(bt.Problem(buyer, plants), 1), 9 * SHARES
+    output = ((prices / 1.5 / running) ** 2).clamp_max(10)
+    output = output * (prices * output - running * output**1.5 > starting)
+    assert "independent blocks" in result.reason and result.success.all()
+    assert float(result.F) == pytest.approx(float(((9 - prices) * output).sum(1).max()), rel=1e-4)
+
+
+def test_a_curved_leader_sees_all_the_vertices_that_tie_for_its_adversary():
+    worth = torch.linspace(1, 10, 20).double()
+
+    def damage(x, y):
+        return (worth * y * (-x).exp()).sum(-1)
+
+    level = tensor([4.0])
+    guards = (worth / level).log().relu().sum()
+    defender = bt.Level(damage, [(0, 10)] * 20, le=lambda x, y: x.sum(-1) - guards)
+    attacker = bt.Level(damage, [(0, 1)] * 20, maximize=True, eq=lambda x, y: y.sum(-1) - 1)
+    assert_solved(bt.solve(bt.Problem(defender, attacker), 1), 4)
+
+
 def test_many_followers_in_a_list_each_keep_their_own_value():
     worth = torch.linspace(5, 10, 40).tolist()
     buyers = [

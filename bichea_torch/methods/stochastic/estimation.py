@@ -68,7 +68,7 @@ class Estimation:
                 self.is_cut = True
                 break
             gradient = self.f.slopes(seed_index, x, y[:, None], batch)[2][:, 0]
-            # Long steps carry y from its start. Those that are averaged are as short as the search's.
+            # Long steps carry y from its start; those that are averaged are the search's.
             length = BOLDNESS * size * fading(share) * caution ** min(1, share / AVERAGED_FROM)
             y, moments, _ = self.descent.moved(y, moments, gradient, length, step)
             averaged += share >= AVERAGED_FROM and not self.is_costly

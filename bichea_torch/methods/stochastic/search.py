@@ -93,9 +93,11 @@ class StochasticSearch(Stage[StochasticState]):
         else:
             x, y = first_point(self.task, self.streams)
         zero, unknown = torch.zeros_like(y), torch.full_like(x[:, 0], torch.nan)
+        one = torch.ones_like(unknown)
         return StochasticState(
-            x, y, zero, zero, torch.ones_like(y[:, :1]), Moments.like(x), Moments.like(y), unknown, unknown, unknown,
-            unknown, torch.ones_like(unknown), torch.zeros_like(unknown), torch.zeros_like(unknown, dtype=torch.bool),
+            x=x, y=y, adjoint=zero, residual=zero, caution=one[:, None], of_x=Moments.like(x),
+            of_y=Moments.like(y), F=unknown, f=unknown, first_F=unknown, lowest_F=unknown, pace=one,
+            wobble=0 * one, settled=torch.zeros_like(one, dtype=torch.bool),
         )  # fmt: skip
 
     def step(self, state: StochasticState, index: int) -> tuple[StochasticState, Log]:
@@ -161,8 +163,8 @@ class StochasticSearch(Stage[StochasticState]):
             x - LEADER_STEP * pace * state.pace[:, None] * reach * of_x.factor(1e-4) * of_x.mean
         )
         return replace(
-            state, x=x, y=y, adjoint=adjoint, residual=residual, caution=caution, of_x=of_x, of_y=of_y, F=F,
-            f=f.mean(1),
+            state, x=x, y=y, adjoint=adjoint, residual=residual, caution=caution, of_x=of_x,
+            of_y=of_y, F=F, f=f.mean(1),
         )  # fmt: skip
 
     def answer(self, state: StochasticState) -> Answer:

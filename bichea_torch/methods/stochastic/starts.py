@@ -16,7 +16,7 @@ BUDGET_SHARE = 0.1  # of a cap on evaluations
 
 
 def first_point(task: Task, streams: Streams) -> tuple[Tensor, Tensor]:
-    """Each seed's x and y. x is near the middle of the box, or nearer to doing nothing if that is better.
+    """An x near the middle of the box, or a better one nearer to doing nothing; and its y.
 
     In a generous box the middle is often a plateau, such as a price at which nobody buys.
     """

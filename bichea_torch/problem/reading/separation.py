@@ -1,4 +1,4 @@
-"""Whether the follower's objective is a sum with one term for each variable.
+"""Whether the follower's problem falls into independent blocks, with several minima in some.
 
 This is found by trial, so a black box has it too. The final check tries it again at the answer.
 """
@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...core.ranking import median
 from ...core.streams import Streams
 from ..box import Box
 from ..model import Model
 from ..players import Followers
+from .terms import Batched, Partition, find_terms
 
 LEAST_VARIABLES = 4  # with fewer, a search of the whole box is as good
+LEAST_BLOCKS, LARGEST_BLOCK = 3, 12
+FEW = 12  # smooth variables, for which descents cost less than grids on several sums
 MOST_UNSEEN = 100  # variables whose terms cannot be seen, so that each must move by itself
 TRIALS, PLACES = 4, 32
 BREAKING = {
@@ -29,24 +31,9 @@ BREAKING = {
 
 
 class Separation(NamedTuple):
-    # Maps x [P, nx], y [P, ny] and their context to the terms [P, ny], if a call shows them.
-    terms: Callable[..., Tensor] | None
-
-
-class _LastSum(TorchFunctionMode):
-    """Keeps what the last sum or mean over values of a given shape has added up."""
-
-    def __init__(self, shape: torch.Size) -> None:
-        super().__init__()
-        self.shape, self.terms = shape, torch.zeros(0)
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        is_sum = getattr(function, "__name__", "") in ("sum", "mean") and bool(args)
-        if is_sum and getattr(args[0], "shape", None) == self.shape:
-            self.terms = args[0]
-        return function(*args, **(kwargs or {}))
+    terms: Batched | None  # each block's, and then the constraints; if a call shows them
+    partition: Partition
+    is_on_grids: bool  # each block is one variable, with finite bounds and no constraint
 
 
 def exchanged(one: Tensor, other: Tensor, chances: Tensor) -> Tensor:
@@ -73,29 +60,51 @@ def is_additive(values: Tensor, eps: float) -> Tensor:
 
 
 def find_separation(model: Model, allowance: float) -> tuple[Separation | None, int]:
-    """Only if searching the variables apart pays. Also returns the points that it has evaluated."""
-    level, box, n = model.follower, model.follower.box, model.ny
-    is_plain = not (level.constraints or box.has_open_ends or model.is_game or model.solver)
-    if not (is_plain and n >= LEAST_VARIABLES and model.vectorized and allowance > 8 * TRIALS):
+    """Only if searching the blocks apart pays. Also returns the points that it has evaluated."""
+    spent = 0
+
+    def affords(points: int) -> bool:
+        nonlocal spent
+        if spent + points > allowance:
+            return False
+        spent += points
+        return True
+
+    is_plain = not (model.is_game or model.solver or model.leader.reads_duals)
+    if not (is_plain and model.ny >= LEAST_VARIABLES and model.vectorized):
         return None, 0
+    with torch.no_grad():
+        return _separation(model, affords), spent
+
+
+def _separation(model: Model, affords: Callable[[int], bool]) -> Separation | None:
+    level, n = model.follower, model.ny
+    is_boxed = not (level.constraints or level.box.has_open_ends)
+    if found := find_terms(model, affords):
+        terms, partition, sums = found
+        separation = Separation(terms, partition, is_boxed and len(partition.variables) == n)
+        blocks, size = partition.variables.shape
+        if blocks < LEAST_BLOCKS or size > LARGEST_BLOCK:
+            return None
+        if separation.is_on_grids and sums > 1 and n <= FEW and _is_smooth(model):
+            return None
+        if isinstance(level, Followers) and level.are_many and separation.is_on_grids:
+            return separation
+    elif is_boxed and n <= MOST_UNSEEN and affords(4 * TRIALS + 1) and _has_unseen_terms(model):
+        separation = Separation(None, Partition.of_singles(model), True)
+    else:
+        return None
+    scan = math.prod(_scan_size(model, separation)) * (1 if separation.terms else n)
+    return separation if affords(scan) and _may_have_basins(model, separation) else None
+
+
+def _has_unseen_terms(model: Model) -> bool:
+    """One for each variable. A call for each pays only where descents cannot help."""
     streams = Streams.of([0], model.device, model.dtype).at("separation")
     x, y = model.trial_x[:TRIALS].repeat_interleave(4, 0), model.trial_y
-    points = exchanged(y[:TRIALS], y[-TRIALS:], streams.uniform(TRIALS, n)[0]).flatten(0, 1)
-    with torch.no_grad():
-        f = level.raw(x.clone(), points.clone())[:, 0]
-        if not is_additive(f.view(-1, 4), model.precision.eps).all():
-            return None, len(x)
-        separation, cost = Separation(_terms_of(model, x, points, f)), 2 * len(x)
-        if isinstance(level, Followers) and level.are_many and separation.terms:
-            return separation, cost
-        if not separation.terms:  # a call for each variable pays only where descents cannot help
-            cost += 1
-            if _is_smooth(model):
-                return None, cost
-        scan = math.prod(_scan_size(model, separation)) * (1 if separation.terms else n)
-        if cost + scan > allowance or not (separation.terms or n <= MOST_UNSEEN):
-            return None, cost
-        return separation if _has_basins(model, separation) else None, cost + scan
+    points = exchanged(y[:TRIALS], y[-TRIALS:], streams.uniform(TRIALS, model.ny)[0]).flatten(0, 1)
+    f = model.follower.raw(x.clone(), points)[:, 0]
+    return bool(is_additive(f.view(-1, 4), model.precision.eps).all()) and not _is_smooth(model)
 
 
 class _Breaks(TorchFunctionMode):
@@ -118,44 +127,24 @@ def _is_smooth(model: Model) -> bool:
     return False
 
 
-def _terms_of(model: Model, x: Tensor, points: Tensor, f: Tensor) -> Callable[..., Tensor] | None:
-    level = model.follower
-
-    def seen(x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
-        x, y = level.stated_points(x, y)
-        if isinstance(level, Followers):
-            return level.objectives(x, y, *context) * level.weights
-        with _LastSum(y.shape) as last:
-            level.objective(x, y, *context)
-        return last.terms.to(x.dtype)
-
-    terms = seen(x.clone(), points.clone())
-    if terms.shape != points.shape:
-        return None
-    terms, f, points = (part.unflatten(0, (-1, 4)) for part in (terms, f, points))
-    kept = torch.where(points[:, 2] == points[:, 0], terms[:, 0], terms[:, 1])
-    change, total = f.diff(dim=1).flatten(), terms.sum(2).diff(dim=1).flatten()
-    factor, tolerance = median(change / total, 0), model.precision.eps**0.7
-    explains = (change - factor * total).abs().max() <= tolerance * f.abs().max()
-    if not (explains and torch.allclose(terms[:, 2], kept, tolerance, 0)):
-        return None
-    return lambda *at: factor * seen(*at)
-
-
 def _scan_size(model: Model, separation: Separation) -> tuple[int, int]:
     """The decisions, and the places at each."""
-    return (len(model.trial_x), 8 * PLACES) if separation.terms else (TRIALS // 2, PLACES)
+    if separation.terms is None:
+        return TRIALS // 2, PLACES
+    return len(model.trial_x), PLACES * (8 if separation.is_on_grids else 1)
 
 
-def _has_basins(model: Model, separation: Separation) -> bool:
-    """Whether some variable has several local minima. Otherwise Newton steps are faster."""
+def _may_have_basins(model: Model, separation: Separation) -> bool:
+    """Whether some block may have several local minima. Otherwise Newton steps are faster."""
     box, n = model.follower.box, model.ny
+    if not separation.is_on_grids:
+        return not _seems_convex(model, separation)
     trials, places = _scan_size(model, separation)
     shares = torch.linspace(0, 1, places // 2, device=model.device, dtype=model.dtype)[:, None]
     grid = grid_over(box, shares).sort(0).values
     for x, y in zip(model.trial_x[:trials], model.trial_y, strict=False):
         if separation.terms:
-            profiles = separation.terms(x.repeat(places, 1), grid.clone())
+            profiles = separation.terms(x[None], grid[None].clone())[0]
         else:
             points = torch.where(torch.eye(n, device=y.device) > 0, grid[:, None], y).flatten(0, 1)
             profiles = model.follower.raw(x.repeat(len(points), 1), points)[:, 0].view(places, n)
@@ -164,3 +153,21 @@ def _has_basins(model: Model, separation: Separation) -> bool:
         if (has_risen & (profiles.diff(dim=0) < -rounding[1:])).any():
             return True
     return False
+
+
+def _seems_convex(model: Model, separation: Separation) -> bool:
+    """Along lines from the box's corners. Several basins may also come from a constraint."""
+    assert separation.terms is not None
+    level, box, blocks = model.follower, model.follower.box, len(separation.partition.variables)
+    streams = Streams.of([0], model.device, model.dtype).at("corners")
+    is_low = streams.uniform(*model.trial_y.shape)[0] < 0.7
+    corners, ends = (
+        box.drawn_in(torch.where(is_low, box.low, box.high)),
+        box.drawn_in(model.trial_y),
+    )
+    shares = torch.linspace(0, 1, PLACES, device=model.device, dtype=model.dtype)[:, None]
+    values = separation.terms(model.trial_x, box.clip(corners[:, None].lerp(ends[:, None], shares)))
+    values[..., blocks:] *= -1
+    values = torch.cat([values, -values[..., blocks:][..., level.equality]], 2)
+    sizes = values.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+    return not (values.diff(2, 1) < -(model.precision.eps**0.75) * sizes).any()

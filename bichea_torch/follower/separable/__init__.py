@@ -1,0 +1,1 @@
+"""Followers that fall into independent blocks, each of which gets a global search of its own."""
