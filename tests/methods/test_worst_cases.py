@@ -157,6 +157,21 @@ def test_blocks_may_hold_integers_and_sums_whose_weights_follow_x():
     assert float(result.F) == pytest.approx(float(((9 - prices) * output).sum(1).max()), rel=1e-4)
 
 
+@pytest.mark.parametrize(("size", "stance", "F"), [(1, "optimistic", -40), (2, "pessimistic", 40)])
+def test_the_ties_of_many_blocks_are_settled_one_by_one(size, stance, F):
+    def f(x, y):
+        blocks = y.unflatten(-1, (-1, size))
+        return ((blocks[..., 0].abs() - 1).abs() + blocks.diff().square().sum(-1)).sum(-1)
+
+    signs = tensor([1, 1, -1, -1] * 10)
+    problem = bt.Problem(
+        bt.Level(lambda x, y: (first(x) - 1) ** 2 + y @ signs, [(0, 2)]),
+        bt.Level(f, [(-2, 2)] * 40),
+    )
+    checked = bt.verify(problem, [1.0], [1.0] * 40, stance=stance)
+    assert float(checked.y @ signs) == pytest.approx(F)
+
+
 def test_a_curved_leader_sees_all_the_vertices_that_tie_for_its_adversary():
     worth = torch.linspace(1, 10, 20).double()
 

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...core.ranking import best, order
-from ...core.rows import indices, take
+from ...core.ranking import best, first, order
+from ...core.rows import indices, select, take
 from ...problem.level import violations
 from ...solvers.nonsmooth import cma_search, has_kink
 from ...solvers.program import Domain, Program, Race
 from ...solvers.scans import special_values
 from ...solvers.sqp.solver import Minimum, minimize
 from ..base import APART, FollowerSolver
-from .found import Found
+from .found import PLACES, Found
 
 LEADING = 12  # samples, among which the starts are chosen
 ITERATIONS, TRAILING = 25, 0.01
@@ -70,7 +70,8 @@ class BlockSearch:
         groups = every // shape[2]
         race = Race.of(groups, shape[0] * shape[1], self.least_tolerance, TRAILING)
         found = minimize(replace(program, race=race), origin, ITERATIONS)
-        rows = self._winners(found, shape)
+        # An end that has stalled at a kink may yet win or tie, but that is costly to find out.
+        rows = every if places > PLACES else self._winners(found, shape)
         if len(self.moved):
             rows = rows[has_kink(program, found, rows) | ~found.finished[rows]]
         if len(self.moved) and len(rows):
@@ -95,9 +96,12 @@ class BlockSearch:
         margin = self.solver.tie_margin(seed_index, lowest.abs().amax((1, 2)))[:, None, None]
         ties = (values[..., 0] <= lowest + margin) & (self._excess(values) == 0)
         ties &= self._distance(ends, y)[..., 0] > APART
+        ties &= lowest < self.solver.precision.huge
         multipliers, places = y.new_zeros(len(y), m + 1), self.partition.constraints.flatten()
         multipliers[:, places] = found.warm_start.multipliers[rows].view(len(y), len(places))
-        return Found(y.flatten(1)[:, self.place], multipliers[:, :m], ties.flatten(1).any(1))
+        rival = take(ends.flatten(0, 1), first(ties).flatten()).view_as(y)
+        y, rival = (own.flatten(1)[:, self.place] for own in (y, select(ties.any(2), rival, y)))
+        return Found(y, multipliers[:, :m], rival)
 
     def _values(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """[B, P, blocks + m + 1] at y [B, P, ny]."""
@@ -134,7 +138,7 @@ class BlockSearch:
         values = self._values(seed_index, x, y)[..., self.columns].transpose(1, 2)
         # No sample meets an equality, and the first steps of a descent will.
         values = values.masked_fill(pad(self.equality, (1, 0))[:, None], 0)
-        ranking = order(self._excess(values), values[..., 0])[..., :: max(1, places // 32)]
+        ranking = order(self._excess(values), values[..., 0])[..., :: max(1, places // PLACES)]
         ranking = ranking[..., :LEADING].flatten(0, 1)
         leading = take(self.partition.split(y).transpose(1, 2).flatten(0, 1), ranking)
         distance = self._distance(*[leading.unflatten(0, (len(x), -1))] * 2).flatten(0, 1)

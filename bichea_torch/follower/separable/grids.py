@@ -13,9 +13,8 @@ from torch.nn.functional import pad
 from ...problem.reading.separation import grid_over
 from ...solvers.scans import special_values
 from ..base import APART, FollowerSolver
-from .found import Found
+from .found import PLACES, Found
 
-PLACES = 32  # a search near y begins as if on a grid of so many
 BASINS, HEATS = 3, 3  # the best on the grid, which get so many zooms each
 ZOOM = 4  # each looks at twice as many places, and narrows the interval by this factor
 
@@ -64,9 +63,10 @@ class GridSearch:
             radius = torch.stack([(end - centres).abs() for end in ends]).amax(0)
         for _ in range(HEATS):
             (centres, values), radius = zoomed(centres, radius), radius / ZOOM
-        best, radius = (
-            part.gather(1, values.argmin(1, keepdim=True)) for part in (centres, radius)
-        )
+        best = centres
+        if places <= PLACES:  # otherwise all basins go to the end, to show whether they tie
+            place = values.argmin(1, keepdim=True)
+            best, radius = centres.gather(1, place), radius.gather(1, place)
         # A smooth minimum shows in the values only to the root of their rounding.
         vertex = self._vertex(terms, best, self.precision.difference * box.width)
         vertex = self._vertex(terms, vertex, self.precision.difference * box.width)
@@ -75,17 +75,21 @@ class GridSearch:
         far = torch.cat([best - APART * box.width, best + APART * box.width], 1)
         options = box.clip(torch.cat([vertex, best, best.round(), far, centres], 1))
         values = terms(options)
-        lowest, size = values.amin(1, keepdim=True), values[:, :2].abs().amax(1, keepdim=True)
+        lowest, size = (
+            values.amin(1, keepdim=True),
+            values[:, : 2 * best.shape[1]].abs().amax(1, keepdim=True),
+        )
         is_lowest = values <= lowest + 8 * self.precision.eps * size
         found = options.gather(1, is_lowest.to(torch.uint8).argmax(1, keepdim=True))
         margin = self.solver.tie_margin(seed_index, size.amax((1, 2)))[:, None, None]
         ties = (values <= lowest + margin) & ((options - found).abs() > APART / 2 * box.width)
-        return Found(found[:, 0], y[:, :0], ties.flatten(1).any(1))
+        rival = options.gather(1, ties.to(torch.uint8).argmax(1, keepdim=True))
+        return Found(found[:, 0], y[:, :0], rival.where(ties.any(1, keepdim=True), found)[:, 0])
 
     def _vertex(self, terms: Any, centre: Tensor, step: Tensor) -> Tensor:
         """Of the parabola through three places."""
         places = self.box.clip(torch.cat([centre - step, centre, centre + step], 1))
-        before, at, after = terms(places).split(1, 1)
+        before, at, after = terms(places).chunk(3, 1)
         shift = step * (before - after) / (2 * (before + after - 2 * at))
         return self.box.clip(centre + shift.nan_to_num(0, 0, 0))
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.ranking import best
-from ...core.rows import all_false, select
+from ...core.ranking import best, order
+from ...core.rows import all_false, indices, select
 from ...core.streams import Streams
 from ...problem.reading.separation import exchanged, is_additive
 from ...problem.scales import Spreads
@@ -16,22 +16,22 @@ from ..assisted import AssistedFollower
 from ..base import Certificate, Effort, Evidence, FollowerSolver, Response, Start
 from ..stance import choose
 from .blocks import BlockSearch
-from .found import Found
+from .found import PLACES, Found
 from .grids import GridSearch
 
-PLACES, AUDITED_PLACES, CHECKED_PLACES = 32, 128, 512  # samples, in proportion to these
+TIED_PLACES, AUDITED_PLACES, CHECKED_PLACES = 2 * PLACES, 4 * PLACES, 16 * PLACES
 EXCHANGES = 16  # at which the final check tries the independence
 ELEMENTS = 2**21
 
 
 class SeparableFollower(AssistedFollower):
-    """Its helper takes over where the follower has ties, which only F can settle."""
+    """Its helper takes over for ties that a switch of single blocks cannot settle."""
 
     def __init__(self, helper: FollowerSolver[Any]) -> None:
         super().__init__(helper)
         separation = self.task.structure.separation
         assert separation is not None
-        self.owner = separation.partition.owner
+        self.partition = separation.partition
         self.search = GridSearch(self) if separation.is_on_grids else BlockSearch(self)
 
     def prepare(self, spreads: Spreads | None = None) -> None:
@@ -43,6 +43,10 @@ class SeparableFollower(AssistedFollower):
 
     def respond(self, seed_index: Tensor, x: Tensor, start: Start, effort: Effort) -> Response:
         ends = self._searched(seed_index, x, start.y, PLACES * effort.rivals, 0.5)
+        ends = ends.changed(
+            self.has_ties(seed_index) & effort.rivals,
+            lambda rows, own: self._searched(seed_index[rows], x[rows], own.y, TIED_PLACES, 0.5),
+        )
         found = self._response(seed_index, x, ends)
 
         def settled(rows: Tensor, own: Response) -> Response:
@@ -63,7 +67,9 @@ class SeparableFollower(AssistedFollower):
             other = self.helper.audit(seed_index[rows], x[rows], own, streams.rows(rows), effort)
             return other.where(self.tied(seed_index[rows], own, other), own)
 
-        return self._response(seed_index, x, found).changed(found.has_ties, settled)
+        return self._response(seed_index, x, found).changed(
+            self._needs_helper(seed_index, x, found), settled
+        )
 
     def note_correction(
         self, seed_index: Tensor, known: Response, audited: Response, matters: Tensor
@@ -72,20 +78,23 @@ class SeparableFollower(AssistedFollower):
 
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         """Two searches that know nothing of y must agree, and the blocks be independent here."""
-        every, places = self.task.seed_index, max(PLACES, int(CHECKED_PLACES * effort))
+        every, places = self.task.seed_index, max(TIED_PLACES, int(CHECKED_PLACES * effort))
         others = self.box.sample(streams.uniform(2 + EXCHANGES, self.box.size))
         found = self._searched(every, x, y, places, streams.at("own").uniform(1, 1))
         blind = (
             self._searched(every, x, others[:, k], places + k + 1, streams.at(k).uniform(1, 1))
             for k in range(2)
         )
-        ends, has_ties = found[:, None].join(*(own[:, None] for own in blind)), found.has_ties
+        ends = found[:, None].join(*(own[:, None] for own in blind))
+        has_ties = self._needs_helper(every, x, found)
         values = self.evaluator.follower(every, x[:, None], ends.y)
         f = values[..., 0]
         top = self._response(every, x, ends.take(best(self.feasibility.total(values), f)))
         margin = self.task.tol / 2 * top.f.abs().clamp_min(1).minimum(self.spreads.f)
         agrees = f.amax(1) <= top.f + margin
-        chances = streams.at("exchanges").uniform(EXCHANGES, self.box.size)[..., self.owner]
+        chances = streams.at("exchanges").uniform(EXCHANGES, self.box.size)[
+            ..., self.partition.owner
+        ]
         points = exchanged(top.y[:, None].expand_as(chances), others[:, 2:], chances)
         values = self.evaluator.follower(every, x[:, None], points.flatten(1, 2))[..., 0]
         is_apart = is_additive(values.view(len(x), -1, 4), self.precision.eps).all(1)
@@ -105,11 +114,51 @@ class SeparableFollower(AssistedFollower):
         )
         return joint.where(has_ties | ~is_apart, own)
 
+    def _needs_helper(self, seed_index: Tensor, x: Tensor, found: Found) -> Tensor:
+        """[B]. A search of a large follower as one is slow, so it serves only for flat minima."""
+        has_ties = found.has_ties
+        if self.task.structure.large_follower and len(rows := indices(has_ties)):
+            y, rival = found.y[rows], found.rival[rows]
+            points = torch.stack([y, self.box.clip((y + rival) / 2)], 1)
+            values = self.evaluator.follower(seed_index[rows], x[rows, None], points)
+            f, between = values[:, 0, 0], values[:, 1]
+            is_level = between[:, 0] <= f + self.tie_margin(seed_index[rows], f)
+            is_level &= (self.feasibility.total(between) == 0) & (points[:, 1] != rival).any(1)
+            has_ties[rows] = is_level & (points[:, 1] != y).any(1)
+        return has_ties
+
     def _response(self, seed_index: Tensor, x: Tensor, found: Found) -> Response:
-        values = self.evaluator.follower(seed_index, x[:, None], found.y[:, None])[:, 0]
-        no = all_false(seed_index)
-        solution = self.solution(found.y, values, status_of(~no), found.multipliers, no)
-        return choose(self, seed_index, x, solution[:, None]).response
+        def chosen(rows: Tensor, y: Tensor) -> Response:
+            """Among the points y [b, K, ny]. Each block may use up the margin of a tie."""
+            values = self.evaluator.follower(seed_index[rows], x[rows, None], y).flatten(0, 1)
+            no, multipliers = all_false(values[:, 0]), found.multipliers[rows]
+            multipliers = multipliers.repeat_interleave(y.shape[1], 0)
+            options = self.solution(y.flatten(0, 1), values, status_of(~no), multipliers, no)
+            at, blocks = (seed_index[rows], x[rows]), len(self.partition.variables)
+            return choose(self, *at, options.unflatten(*y.shape[:2]), blocks).response
+
+        def settled(rows: Tensor, before: Response) -> Response:
+            own, seeds = found.rows(rows), seed_index[rows]
+            mixed = self._switched(seeds, x[rows], own)
+            after = chosen(rows, torch.stack([own.y, mixed, own.rival], 1))
+            matters = (after.F - before.F).abs() > self.resolution(seeds, before.F)
+            self.mark("ties_matter", seeds[matters])
+            return after
+
+        plain = chosen(torch.arange(len(x), device=x.device), found.y[:, None])
+        return plain.changed(found.has_ties, settled)
+
+    def _switched(self, seed_index: Tensor, x: Tensor, found: Found) -> Tensor:
+        """y, with each block at its rival where the stance prefers that switch by itself."""
+        is_tied = self.partition.split(found.rival - found.y).any(2)
+        count = min(int(is_tied.sum(1).max()), max(1, ELEMENTS // found.y.numel()))
+        blocks = order((~is_tied).to(torch.uint8))[:, :count]
+        switches = self.partition.owner == blocks[..., None]
+        points = torch.where(switches, found.rival[:, None], found.y[:, None])
+        F = self.evaluator.leader(seed_index, x[:, None], torch.cat([found.y[:, None], points], 1))
+        rise = F[:, 1:, 0] - F[:, :1, 0]
+        is_preferred = rise > 0 if self.task.pessimistic else rise < 0
+        return torch.where((switches & is_preferred[..., None]).any(1), found.rival, found.y)
 
     def _searched(
         self, seed_index: Tensor, x: Tensor, y: Tensor, places: int, offset: Tensor | float
