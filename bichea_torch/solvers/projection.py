@@ -45,6 +45,8 @@ def projected(polytope: Polytope, z: Tensor, low: Tensor, high: Tensor) -> Tenso
     norms = polytope.matrix.norm(dim=2).clamp_min(torch.finfo(z.dtype).tiny ** 0.5)
     multipliers, found = z.new_zeros(len(z), norms.shape[1]), z.clamp(low, high)
     rows, lengths = torch.arange(len(z), device=z.device), z.new_tensor(LENGTHS)[:, None]
+    # By weak duality, q rises further than this only where no point meets the constraints.
+    room = (z - low).abs().maximum((high - z).abs()).square().sum(1) / 2
     for _ in range(ITERATIONS):
         part = polytope.rows(rows)
         values, known = part.values(found[rows]), multipliers[rows]
@@ -72,7 +74,8 @@ def projected(polytope: Polytope, z: Tensor, low: Tensor, high: Tensor) -> Tenso
         )
         place = gain.argmax(1)
         multipliers[rows], found[rows] = take(tried, place), take(points, place)
-        rows = rows[take(gain, place) > 0]
+        room[rows] -= (gain := take(gain, place))
+        rows = rows[(gain > 0) & (room[rows] >= 0)]
     return found
 
 

@@ -12,7 +12,7 @@ from bichea_torch.follower import base
 from bichea_torch.follower.sqp import local, multistart, solver, ties
 from bichea_torch.methods import choice
 from bichea_torch.methods.local.sqp import descent
-from bichea_torch.methods.memetic import population, search
+from bichea_torch.methods.memetic import basins, population, search
 from bichea_torch.methods.memetic.mates import Move
 from bichea_torch.methods.memetic.tuning import PRESETS
 from bichea_torch.solvers.program import Race
@@ -71,6 +71,7 @@ SWITCHES = {
     "translations": _without(Move.TRANSLATION),
     "clones": _without(Move.CLONE),
     "restarts": _tuned(restarts=0),
+    "skipping restarts among few basins": _instead(basins, "MOST_ALONE", -1),
     "later rounds": _tuned(rounds=1),
     "offspring between rounds": _tuned(funnel_cycles=0),
     "the leader's scans": _tuned(most_scans=0),

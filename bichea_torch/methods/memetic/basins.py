@@ -7,6 +7,8 @@ from ..reduced import Candidate, ReducedProblem
 
 # In resolutions of F. Beside a kink, descents into one basin end this far apart.
 SAME_BASIN = 1e4
+MOST_ALONE = 0.25
+GATHERED = 3  # times the usual distance: most descents stop once they show their basin
 
 
 def agrees(
@@ -21,6 +23,16 @@ def reaches(reduced: ReducedProblem, seed_index: Tensor, ends: Candidate, top: C
     """Which of the candidates [B, K] lie in the basin of `top` [B], or in one as good."""
     level = agrees(reduced, seed_index, ends, top.F, SAME_BASIN) & top.feasible[:, None]
     return level | (reduced.box.distance(ends.x, top.x[:, None]) < APART)
+
+
+def have_gathered(reduced: ReducedProblem, ends: Candidate, counted: Tensor) -> Tensor:
+    """[B]: whether few of the counted ends [B, K] are alone in their basins.
+
+    Their share estimates the chance of a basin not yet met (Good, 1953).
+    """
+    is_near = reduced.box.distance(ends.x[:, :, None], ends.x[:, None]) < GATHERED * APART
+    is_alone = ((is_near & counted[:, None]).sum(2) == 1) & counted
+    return is_alone.sum(1) <= MOST_ALONE * counted.sum(1)
 
 
 def leaps(reduced: ReducedProblem, seed_index: Tensor, top: Candidate, before: Candidate) -> Tensor:

@@ -11,7 +11,7 @@ from ...core.streams import Streams
 from ..local.base import LocalStep
 from ..reduced import Candidate
 from .auditing import audit_best
-from .basins import SAME_BASIN, agrees, gains, leaps, reaches
+from .basins import SAME_BASIN, agrees, gains, have_gathered, leaps, reaches
 from .population import with_member
 from .starts import Descents
 from .state import SearchState
@@ -79,6 +79,7 @@ def _judged(
         refuted=refuted,
         tried=(ends.fresh & ends.active).sum(1),
         arrived=arriving.sum(1),
+        gathered=have_gathered(reduced, ends.candidate, ends.fresh & ends.active) & ends.moved.any(1),
         unanimous=(agreeing == ends.active).all(1) & ends.moved.any(1),
         agreed=is_level(top[:, None], agreed_F)[:, 0],
         exhausted=local.is_exhausted(seed_index, state.local, state.members),

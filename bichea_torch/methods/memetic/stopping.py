@@ -2,8 +2,8 @@
 
     phase       what the epoch has shown                                next phase
     EXPLORING   a better basin, or few arrivals in an eager round       EXPLORING
-    EXPLORING   most descents miss the best point                       RESTARTING
-    EXPLORING   most reach it                                           EVOLVING
+    EXPLORING   most descents miss the best point, and many end alone   RESTARTING
+    EXPLORING   most reach it, or they gather in a few basins           EVOLVING
     RESTARTING  the last restart has ended in a better basin            EXPLORING
     RESTARTING  it has ended otherwise, or confirmed the best point     EVOLVING
     EVOLVING    an audit has set the best point far back                EXPLORING
@@ -59,6 +59,7 @@ class EpochReport(Rows):
     refuted: Tensor  # the audit has changed the member that seemed best
     tried: Tensor  # the number of fresh descents
     arrived: Tensor  # and of those that have reached its basin
+    gathered: Tensor  # nearly all have ended beside another, so that basins are few
     unanimous: Tensor  # all descents have ended at its F
     agreed: Tensor  # enough have, now or before
     exhausted: Tensor  # the local step has nowhere left to look
@@ -86,7 +87,7 @@ def advanced(tally: Tally, seen: EpochReport, tuning: Tuning) -> Tally:
 
 
 def _after_round(tally: Tally, arrivals: Tensor, seen: EpochReport, tuning: Tuning) -> Tensor:
-    rare = (2 * seen.arrived < seen.tried) & seen.may_restart & ~seen.costly
+    rare = (2 * seen.arrived < seen.tried) & ~seen.gathered & seen.may_restart & ~seen.costly
     enough = torch.where(rare, tuning.many_arrivals, tuning.confirmations or 0)
     in_doubt = ((arrivals < enough) | ~seen.feasible) & (tally.epoch + 1 < tuning.eager_rounds)
     is_first = tally.epoch == 0
