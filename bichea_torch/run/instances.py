@@ -29,6 +29,7 @@ ALIKE = 3.0  # the factor by which a size may differ from that of a group's midd
 USUAL = (1 / 2, 256)  # such sizes all keep the user's units, and count as one
 SHRINKINGS = (1e-3, 1e-6, 1e-9)  # of the trial points, where a box may be far too wide
 NUMBERS = 2**21  # evaluated at once
+MOST_PROVED = 200  # instances
 MOST_ROWS_ON_CPU = 3000  # a wider batch is no faster, and a kill would lose more
 
 
@@ -80,10 +81,19 @@ def batches_of(
                 left == middle
             )
         group, left = left[is_alike], left[~is_alike]
+        if plan.recipe.uses_outside_solver and _forgoes_proofs(plan, len(table)):
+            plan = planned(for_instances(request, table, [middle] * 2), middle, lambda: False)
         width = 1 if plan.recipe.uses_outside_solver else _width(plan, seeds, len(group), workers)
         for part in group.tensor_split(math.ceil(len(group) / width)):
             batches.append(part.roll(-(len(part) // 2)).tolist())
     return sorted(batches, key=min)
+
+
+def _forgoes_proofs(plan: Plan, instances: int) -> bool:
+    """A proof takes ten times as long as a place in a batch, if the response has no jumps."""
+    form, is_open = plan.structure.reading.follower, plan.request.method == "auto"
+    is_smooth = form is not None and form.kind == "QP" and not plan.model.box.has_integers
+    return is_open and is_smooth and instances > MOST_PROVED
 
 
 def _width(plan: Plan, seeds: int, instances: int, workers: int) -> int:

@@ -48,6 +48,28 @@ def test_a_front_lies_on_the_closed_form_and_keeps_to_the_constraints(tolled):
     assert tolled.hypervolume.std() < 0.01 * tolled.hypervolume.mean()
 
 
+def test_a_binary_leader_over_a_sparse_lp_finds_the_front_of_an_enumeration():
+    random = torch.Generator().manual_seed(0)
+    rents, distances = (torch.rand(shape, generator=random).double() for shape in (4, (70, 4)))
+
+    def travel(x, y):
+        return y @ distances.flatten()
+
+    customers = bt.Level(
+        travel, [(0, 1)] * 280, eq=lambda x, y: y.unflatten(-1, (70, 4)).sum(-1) - 1,
+        le=lambda x, y: y - x.tile(70),
+    )  # fmt: skip
+    sites = bt.Level([lambda x, y: x @ rents, travel], [(0, 1)] * 4, integer=True)
+    front = bt.solve(bt.Problem(sites, customers), 1, points=10).front.F
+    chosen = torch.tensor(list(itertools.product([0.0, 1.0], repeat=4)))[1:].double()
+    nearest = distances.where(chosen[:, None] > 0, torch.inf).amin(2).sum(1)
+    F = torch.stack([chosen @ rents, nearest], 1)
+    assert (
+        len(front) == efficient(F).sum()
+        and torch.cdist(F[efficient(F)], front).amin(1).max() < 1e-6
+    )
+
+
 def test_the_unit_of_an_objective_changes_only_its_scale(tolled):
     scaled = bt.solve(toll(1e6), 2, points=40)
     unit = torch.tensor([24.0, 4.0])

@@ -68,6 +68,20 @@ def test_an_instance_gets_the_answer_and_the_bound_that_it_gets_alone(drawn):
             assert float(value) == pytest.approx(profit, rel=1e-5)
 
 
+def test_many_quadratic_instances_share_a_batch_in_place_of_their_proofs(monkeypatch):
+    problem = bt.Problem(
+        bt.Level(lambda x, y, p: first(x * (p - x - y)), [(0, 20)], maximize=True),
+        bt.Level(lambda x, y, p: first(y * (p - x - y)), [(0, 20)], maximize=True),
+        parameters=[10],
+    )
+    monkeypatch.setattr("bichea_torch.run.instances.MOST_PROVED", 2)
+    for demands, proof in ((tensor([10, 11]), "global"), (tensor([10, 11, 12]), "follower")):
+        sweep = bt.sweep(problem, demands, 1)
+        assert set(sweep.to_frame().proof) == {proof}
+        assert torch.allclose(values_of(sweep), demands**2 / 8)
+    assert len(sweep._parts) == 1
+
+
 def test_instances_keep_their_own_scales_and_failures():
     def F(x, y, p):
         return first(p) * first((x - 3).cosh() + y.cosh()) + p[..., 1].sqrt() * 0

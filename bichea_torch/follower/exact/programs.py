@@ -37,8 +37,12 @@ class Coefficients:
         self, y: Tensor, multipliers: Tensor, low: Tensor, high: Tensor, least_cost: float
     ) -> Tensor:
         """By convexity, no feasible point of the box is better than y by more than this."""
-        residual = self.gradient(y) - _times(self.matrix.transpose(-2, -1), multipliers)
-        priced = _times(self.matrix.abs().transpose(-2, -1), multipliers.abs())
+        # Inference mode refuses a view of a sparse tensor that was made outside it.
+        transposed = (self.matrix.clone() if self.matrix.is_sparse else self.matrix).transpose(
+            -2, -1
+        )
+        residual = self.gradient(y) - _times(transposed, multipliers)
+        priced = _times(transposed.abs(), multipliers.abs())
         size = self.cost.abs() + _times(self.hessian.abs(), y.abs()) + priced
         # Each variable has its own rounding, or a penalty's would excuse all others.
         shared = size.amax(1, keepdim=True).clamp_max(100 * least_cost)

@@ -79,7 +79,8 @@ def _judged(
         refuted=refuted,
         tried=(ends.fresh & ends.active).sum(1),
         arrived=arriving.sum(1),
-        gathered=have_gathered(reduced, ends.candidate, ends.fresh & ends.active) & ends.moved.any(1),
+        gathered=have_gathered(reduced, ends.candidate, ends.fresh & ends.active)
+        & ends.moved.any(1),
         unanimous=(agreeing == ends.active).all(1) & ends.moved.any(1),
         agreed=is_level(top[:, None], agreed_F)[:, 0],
         exhausted=local.is_exhausted(seed_index, state.local, state.members),

@@ -268,7 +268,7 @@ class _Reader:
         model, form = self.model, self.reading.follower
         assert form is not None
         if model.is_parametric:
-            raise Obstacle("its instances share a batch")
+            raise Obstacle("its instances share a batch, unless you name that method")
         for function in (*model.leader.functions, *model.follower.functions):
             self._require(function, 2, in_y=False)
         if form.varies:

@@ -31,6 +31,7 @@ def after(phase, epoch, arrivals=0, stalls=0, **seen):
         (EXPLORING, 1, {"tried": 12, "arrived": 1, "agreed": True}, EXPLORING),
         (EXPLORING, 4, {"tried": 12, "arrived": 1, "agreed": True}, RESTARTING),
         (EXPLORING, 4, {"tried": 12, "arrived": 1, "agreed": True, "costly": True}, SETTLED),
+        (EXPLORING, 1, {"tried": 12, "arrived": 4, "agreed": True, "gathered": True}, SETTLED),
         (RESTARTING, 5, {"agreed": True}, RESTARTING),
         (RESTARTING, 5, {"may_restart": False, "leapt": True}, EXPLORING),
         (RESTARTING, 5, {"may_restart": False, "stalls": 99}, EVOLVING),
