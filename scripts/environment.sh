@@ -12,7 +12,7 @@ prepare_environment() {
         fi
         echo "Installing into $venv; the first time takes a few minutes." >&2
         [[ -x "$venv/bin/pip" ]] || "$python" -m venv "$venv"
-        (cd "$ROOT" && "$venv/bin/pip" install --quiet --constraint constraints.txt --editable ".[$1]") >&2
+        (cd "$ROOT" && "$venv/bin/pip" install --quiet --no-compile --constraint constraints.txt --editable ".[$1]") >&2
         echo "$wanted" >"$venv/installed-$1"
     fi
     PATH="$(cd "$venv/bin" && pwd):$PATH"

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -25,6 +26,10 @@ QUICK = (
 def pytest_itemcollected(item):
     if item.nodeid.removeprefix("tests/").startswith(QUICK):
         item.add_marker("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection of garbage walks through all that the imports have made
 
 
 def pytest_runtest_setup(item):

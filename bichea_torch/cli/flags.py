@@ -18,9 +18,9 @@ PLAIN = (bool, int, float, str)
 def with_setting_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the flags in place of its `**settings`. One that is not given is None."""
     signature = inspect.signature(command)
-    *own, _ = signature.parameters.values()
+    *named, _ = signature.parameters.values()
     flags = [_flag(name, specs) for name, specs in _owners().items()]
-    command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
+    command.__signature__ = signature.replace(parameters=named + flags)  # type: ignore[attr-defined]
     return command
 
 
@@ -43,10 +43,10 @@ def chosen_methods(names: str, flags: dict[str, Any]) -> dict[str, str | Setting
 
 def _with_settings(name: str, given: dict[str, Any]) -> str | Settings:
     spec = METHODS.get(name)
-    if spec is None or not (own := [flag for flag in given if spec in _owners()[flag]]):
+    if spec is None or not (flags := [flag for flag in given if spec in _owners()[flag]]):
         return name
     return spec.settings(
-        **{f: given[f] if _kind(spec, f) else given[f].replace(",", " ").split() for f in own}
+        **{f: given[f] if _kind(spec, f) else given[f].replace(",", " ").split() for f in flags}
     )
 
 

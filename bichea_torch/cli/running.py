@@ -110,8 +110,8 @@ def load(spec: str) -> Problem:
         return get_problem(spec)
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames[2:] if frame.name == "<module>"]
-        place = f"{own[-1].filename}, line {own[-1].lineno}: " if own else ""
+        modules = [frame for frame in frames[2:] if frame.name == "<module>"]
+        place = f"{modules[-1].filename}, line {modules[-1].lineno}: " if modules else ""
         kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
         raise ProblemError(f"{place}{kind}{error}") from None
 

@@ -60,8 +60,8 @@ def worker_environments(workers: int, cores: int, gpus: Sequence[str]) -> list[d
     threads = str(max(1, cores // workers))
     shared = {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads}
     return [
-        shared | ({"CUDA_VISIBLE_DEVICES": gpus[at % len(gpus)]} if gpus else {})
-        for at in range(workers)
+        shared | ({"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {})
+        for index in range(workers)
     ]
 
 
@@ -78,8 +78,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
     nanny |= {"dashboard_address": f"{LOOPBACK}:0", "silence_logs": logging.CRITICAL}
     environments = worker_environments(workers, torch.get_num_threads(), visible.split(",")[:count])
     specs = {
-        at: {"cls": distributed.Nanny, "options": nanny | {"env": env}}
-        for at, env in enumerate(environments)
+        index: {"cls": distributed.Nanny, "options": nanny | {"env": env}}
+        for index, env in enumerate(environments)
     }
     options = {
         "host": LOOPBACK,

@@ -37,7 +37,10 @@ class Quadratics:
             np.concatenate([part.constant for part in parts]),
             sparse.vstack([part.linear for part in parts], format="csr"),
             np.concatenate(
-                [p.products + np.array([at, 0, 0]) for p, at in zip(parts, starts, strict=False)]
+                [
+                    p.products + np.array([start, 0, 0])
+                    for p, start in zip(parts, starts, strict=False)
+                ]
             ),
             np.concatenate([part.weights for part in parts]),
         )
@@ -144,9 +147,12 @@ class Quadratics:
 
     def widened(self, size: int) -> "Quadratics":
         """With further variables, which it does not hold."""
-        own = self.linear
+        linear = self.linear
         return replace(
-            self, linear=sparse.csr_array((own.data, own.indices, own.indptr), (len(self), size))
+            self,
+            linear=sparse.csr_array(
+                (linear.data, linear.indices, linear.indptr), (len(self), size)
+            ),
         )
 
     def by_blocks(self, labels: Array) -> "Quadratics":

@@ -63,10 +63,10 @@ def best(*keys: Tensor) -> Tensor:
     return first(torch.ones_like(keys[0], dtype=torch.bool), *keys)
 
 
-def precedes(own: tuple[Tensor, ...], other: tuple[Tensor, ...]) -> Tensor:
+def precedes(keys: tuple[Tensor, ...], other: tuple[Tensor, ...]) -> Tensor:
     """Whether one tuple of keys comes strictly before another."""
-    before = own[-1] < other[-1]
-    for mine, theirs in zip(own[-2::-1], other[-2::-1], strict=True):
+    before = keys[-1] < other[-1]
+    for mine, theirs in zip(keys[-2::-1], other[-2::-1], strict=True):
         before = (mine < theirs) | ((mine == theirs) & before)
     return before
 

@@ -51,10 +51,12 @@ class Rows:
         """Apply a function to each tensor, and to its counterparts in `others`."""
         mapped = []
         for name in self.__dataclass_fields__:
-            own = getattr(self, name)
+            field = getattr(self, name)
             theirs = [getattr(other, name) for other in others] if others else ()
             mapped.append(
-                own.map(function, *theirs) if isinstance(own, Rows) else function(own, *theirs)
+                field.map(function, *theirs)
+                if isinstance(field, Rows)
+                else function(field, *theirs)
             )
         return type(self)(*mapped)
 
@@ -68,8 +70,8 @@ class Rows:
         """As `self[index]` for a 1-D integer index, but faster."""
         return type(self)(
             *(
-                own.rows(index) if isinstance(own, Rows) else own.index_select(0, index)
-                for own in self.fields()
+                field.rows(index) if isinstance(field, Rows) else field.index_select(0, index)
+                for field in self.fields()
             )
         )
 
@@ -77,11 +79,11 @@ class Rows:
         return self.map(lambda tensor: take(tensor, index))
 
     def where(self, mask: Tensor, other: Self) -> Self:
-        return self.map(lambda own, theirs: select(mask, own, theirs), other)
+        return self.map(lambda mine, theirs: select(mask, mine, theirs), other)
 
     def put(self, index: Tensor, other: Self) -> Self:
         """A copy with the rows at `index` replaced."""
-        return self.map(lambda own, theirs: own.index_copy(0, index, theirs), other)
+        return self.map(lambda mine, theirs: mine.index_copy(0, index, theirs), other)
 
     def changed(self, mask: Tensor, change: Callable[[Tensor, Self], Self]) -> Self:
         """A copy in which `change` has mapped the rows of a mask. It gets their indices first."""

@@ -85,8 +85,8 @@ class Response(Solution):
     @staticmethod
     def of(solution: Solution, leader: Tensor) -> "Response":
         """From the leader's values there, [..., 1 + m]."""
-        own = (getattr(solution, name) for name in Solution.__dataclass_fields__)
-        return Response(*own, F=leader[..., 0], G=leader[..., 1:])  # type: ignore[misc]
+        fields = (getattr(solution, name) for name in Solution.__dataclass_fields__)
+        return Response(*fields, F=leader[..., 0], G=leader[..., 1:])  # type: ignore[misc]
 
     @property
     def solution(self) -> Solution:
@@ -266,8 +266,8 @@ class FollowerSolver(ABC, Generic[M]):
     def screened(self, seed_index: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At many points y [B, P, ny]: f, how many constraints fail, and by how much."""
         rows, parts = max(1, self.evaluator.chunk // y.shape[1]), []
-        for own in zip(*(t.split(rows) for t in (seed_index, x[:, None], y)), strict=True):
-            values = self.evaluator.follower(*own)
+        for part in zip(*(t.split(rows) for t in (seed_index, x[:, None], y)), strict=True):
+            values = self.evaluator.follower(*part)
             parts.append((values[..., 0], *self.feasibility.key(values[..., 1:])))
         f, violated, violation = map(torch.cat, zip(*parts, strict=True))
         return f, violated, violation

@@ -90,10 +90,14 @@ class BlindSearch:
             moved, gained = self._scan(seed_index[rows], x[rows], current, points, fresh, by_slopes)
             if not len(rows := rows[gained]):
                 break
-            at, current, y = (seed_index[rows], x[rows]), current[gained], moved[gained]
+            arguments, current, y = (seed_index[rows], x[rows]), current[gained], moved[gained]
             # A descent cannot see a fee or a step, and may give back what the scan has won.
-            found = self.better(at[0], self.evaluated(*at, y, current), self.descend(*at, y, None))
-            better = self.improves(at[0], found, current)
+            found = self.better(
+                arguments[0],
+                self.evaluated(*arguments, y, current),
+                self.descend(*arguments, y, None),
+            )
+            better = self.improves(arguments[0], found, current)
             solutions, rows = solutions.put(rows, found.where(better, current)), rows[better]
         return solutions
 
@@ -107,7 +111,7 @@ class BlindSearch:
         self,
         seed_index: Tensor,
         x: Tensor,
-        at: Solution,
+        solution: Solution,
         points: int,
         streams: Streams,
         by_slopes: bool,
@@ -115,31 +119,35 @@ class BlindSearch:
         """The best single move, or all helpful moves together; and whether there was any."""
         solver, equality = self.solver, self.solver.model.follower.equality
         spread = solver.memory.spreads.f[seed_index]
-        lagrangian = AugmentedLagrangian.initial(spread, solver.feasibility.sizes, at.multipliers)
+        lagrangian = AugmentedLagrangian.initial(
+            spread, solver.feasibility.sizes, solution.multipliers
+        )
 
         def merit(rows: Tensor, y: Tensor) -> Tensor:
             values = solver.evaluator.follower(seed_index[rows], x[rows, None], y).flatten(0, 1)
             repeated = lagrangian.rows(rows.repeat_interleave(y.shape[1]))
             return repeated.merit(values, equality).unflatten(0, y.shape[:2])
 
-        margin, evaluator = solver.tie_margin(seed_index, at.f), solver.evaluator
+        margin, evaluator = solver.tie_margin(seed_index, solution.f), solver.evaluator
         every, apart = torch.arange(len(x), device=x.device), all_false(seed_index)
         if by_slopes:
-            apart = are_apart(self.box, merit, at.y, streams.at("apart"))
-        options, gained = at.y[:, None].repeat(1, 2, 1), all_false(seed_index)
+            apart = are_apart(self.box, merit, solution.y, streams.at("apart"))
+        options, gained = solution.y[:, None].repeat(1, 2, 1), all_false(seed_index)
 
         def note(rows: Tensor, moves: Moves) -> None:
-            options[rows] = torch.stack([moves.above(at.y[rows], share) for share in (0, 1)], 1)
+            options[rows] = torch.stack(
+                [moves.above(solution.y[rows], share) for share in (0, 1)], 1
+            )
             gained[rows] = moves.gain[:, 0] > 0
 
         for rows in indices(apart).split(max(1, evaluator.chunk // (4 * PLACES))):
             if len(rows):
-                part = at.y[rows], margin[rows], streams.rows(rows)
+                part = solution.y[rows], margin[rows], streams.rows(rows)
                 note(rows, profiled_moves(self.box, merit, rows, *part))
         if len(rest := indices(~apart)):
             moves = best_moves(
-                self.box, lambda rows, y: merit(rest[rows], y), at.y[rest], margin[rest], points,
-                evaluator, streams.rows(rest),
+                self.box, lambda rows, y: merit(rest[rows], y), solution.y[rest], margin[rest],
+                points, evaluator, streams.rows(rest),
             )  # fmt: skip
             note(rest, moves)
         return take(options, best(merit(every, options))), gained

@@ -62,10 +62,10 @@ def check(task: Task, x: Tensor, y: Tensor, effort: float = 1) -> Checked:
         model = task.model
         assert isinstance(model.follower, Followers)
         with model.mode(False):
-            at = model.follower.stated_points(
+            stated = model.follower.stated_points(
                 model.leader.box.confine(x), model.follower.box.confine(y)
             )
-            values = model.follower.objectives(*at, *task.evaluator.context_of(task.seed_index))
+            values = model.follower.objectives(*stated, *task.evaluator.context_of(task.seed_index))
         signs = values.new_tensor([player.level.sign for player in model.players])
         objectives, scale = values * signs / model.units.follower[0], checked.verdict.scale
         verdict = replace(
@@ -83,24 +83,24 @@ def _by_players(task: Task, x: Tensor, y: Tensor, effort: float, joint: Verdict)
     for player, structure in zip(model.players, task.structure.players, strict=True):
         with task.evaluator.lent_to(player.alone):
             streams = task.streams.at(len(verdicts))
-            own = replace(task, structure=structure, streams=streams, pessimistic=False)
-            verdicts.append(_as_one(own, given, y[:, player.part], effort).verdict)
+            alone = replace(task, structure=structure, streams=streams, pessimistic=False)
+            verdicts.append(_as_one(alone, given, y[:, player.part], effort).verdict)
     gaps, scales, values, proved, conclusive, unbounded = (
-        torch.stack([getattr(own, name) for own in verdicts], 1)
+        torch.stack([getattr(verdict, name) for verdict in verdicts], 1)
         for name in ("gap", "scale", "f", "proved", "conclusive", "unbounded")
     )
     excess = (gaps - 16 * model.precision.eps * values.abs()).relu() / scales
     # Each follower's values are in its own unit, and the verdict's in that of their sum.
-    weights = values.new_tensor([own.weight for own in model.players])
+    weights = values.new_tensor([player.weight for player in model.players])
     gaps, scales, values = gaps / weights, scales / weights, values / weights
-    gap, better = gaps.amax(1), torch.cat([own.response for own in verdicts], 1)
+    gap, better = gaps.amax(1), torch.cat([verdict.response for verdict in verdicts], 1)
     return replace(
         joint,
         gap=gap,
         scale=torch.where(
             excess.amax(1) > 0, gap / excess.amax(1), scales.amax(1).maximum(gap / task.tol)
         ),
-        objectives=values * values.new_tensor([own.level.sign for own in model.players]),
+        objectives=values * values.new_tensor([player.level.sign for player in model.players]),
         response=select(joint.against_stance, joint.response, better),
         proved=proved.all(1),
         conclusive=conclusive.all(1),
@@ -190,9 +190,11 @@ def _lenders(solver: FollowerSolver[Any], x: Tensor, found: Solution) -> Tensor:
     return pool[ranking[:, torch.arange(BORROWED, device=x.device) % len(pool)]]
 
 
-def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) -> Certificate:
+def _with_other_seeds(
+    solver: FollowerSolver[Any], x: Tensor, certificate: Certificate
+) -> Certificate:
     """Try the responses of other seeds. Their number is fixed, and so is the cost."""
-    every, found = solver.task.seed_index, own.best
+    every, found = solver.task.seed_index, certificate.best
     y = found.y[_lenders(solver, x, found)]
     values = solver.evaluator.follower(every, x[:, None], y)
     place = first(solver.feasibility.total(values) == 0, values[..., 0])
@@ -208,9 +210,9 @@ def _with_other_seeds(solver: FollowerSolver[Any], x: Tensor, own: Certificate) 
         other.finished
         & (other.f + margin < found.f)
         & (not solver.model.is_game)
-        & ~own.shows(Evidence.PROVED)
+        & ~certificate.shows(Evidence.PROVED)
     )
-    return replace(own, best=other.where(better, found))
+    return replace(certificate, best=other.where(better, found))
 
 
 def unchecked(task: Task, x: Tensor, y: Tensor, multipliers: Tensor) -> Verdict:

@@ -53,9 +53,11 @@ def benson(
     def values_at(rows: Tensor, points: Tensor) -> Tensor:
         if must_stop():
             return points.new_full((*points.shape[:2], 1 + len(equality)), precision.huge)
-        at = x[rows].repeat_interleave(points.shape[1], 0), box.confine(points).flatten(0, 1)
-        gains = (given[rows, None] - level(*at).unflatten(0, points.shape[:2])) / scale[rows, None]
-        limits = level.limits(*at).view(*points.shape[:2], -1) / sizes
+        arguments = x[rows].repeat_interleave(points.shape[1], 0), box.confine(points).flatten(0, 1)
+        gains = (given[rows, None] - level(*arguments).unflatten(0, points.shape[:2])) / scale[
+            rows, None
+        ]
+        limits = level.limits(*arguments).view(*points.shape[:2], -1) / sizes
         values = torch.cat([-gains.sum(2, keepdim=True), gains, limits], 2)
         priced = -values[..., 0] - PRICE * violations(values[..., 1:], equality).relu().sum(2)
         worth, place = priced.nan_to_num(0, 0, 0).max(1)

@@ -29,9 +29,9 @@ class ExternalFollower(AssistedFollower):
         rows = indices(self.memory.ties_matter[seed_index] & given.finished)
         if not len(rows):
             return given
-        seed_index, own = seed_index[rows], given.rows(rows)
-        other = self.helper.respond(seed_index, x[rows], Start(own.y), effort)
-        return given.put(rows, other.where(self.tied(seed_index, own, other), own))
+        seed_index, answered = seed_index[rows], given.rows(rows)
+        other = self.helper.respond(seed_index, x[rows], Start(answered.y), effort)
+        return given.put(rows, other.where(self.tied(seed_index, answered, other), answered))
 
     def audit(
         self, seed_index: Tensor, x: Tensor, known: Response, streams: Streams, effort: float
@@ -40,13 +40,13 @@ class ExternalFollower(AssistedFollower):
         rows = indices(known.finished)
         if not len(rows):
             return known
-        seed_index, own = seed_index[rows], known.rows(rows)
-        other = self.helper.audit(seed_index, x[rows], own, streams.rows(rows), effort)
-        margin, key = self.resolution(seed_index, own.F), self.leader_feasibility.key
-        differs = ((other.F - own.F).abs() > margin) | (key(other.G)[0] != key(own.G)[0])
-        matters = self.tied(seed_index, own, other) & differs
+        seed_index, answered = seed_index[rows], known.rows(rows)
+        other = self.helper.audit(seed_index, x[rows], answered, streams.rows(rows), effort)
+        margin, key = self.resolution(seed_index, answered.F), self.leader_feasibility.key
+        differs = ((other.F - answered.F).abs() > margin) | (key(other.G)[0] != key(answered.G)[0])
+        matters = self.tied(seed_index, answered, other) & differs
         self.mark("ties_matter", seed_index[matters])
-        return known.put(rows, other.where(matters, own))
+        return known.put(rows, other.where(matters, answered))
 
     def differentiate(
         self, seed_index: Tensor, x: Tensor, start: Start, merit: Merit

@@ -46,20 +46,20 @@ class Training:
         return lbfgs(objective, y, self.region, limit, pairs, must_stop)
 
     def hypergradient(
-        self, seed_index: Tensor, x: Tensor, at: Descended, adjoint: Tensor, products: Tensor
+        self, seed_index: Tensor, x: Tensor, response: Descended, adjoint: Tensor, products: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The leader's values, the hypergradient of F, and the adjoint after some more CG steps.
 
         The response's curvature pairs precondition them.
         """
         with torch.enable_grad():
-            x, y = x.clone().requires_grad_(), at.z.clone().requires_grad_()
+            x, y = x.clone().requires_grad_(), response.z.clone().requires_grad_()
             values = self.evaluator.leader(seed_index, x[:, None], y[:, None])[:, 0]
             by_x, by_y = (part.nan_to_num(0, 0, 0) for part in derivatives(values[:, 0], x, y))
             f = self.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0, 0]
             slope = derivative(f, y, again=True)
-        free = self.region.free(at.z, slope.detach())
-        inverse = at.pairs.inverse(torch.ones_like(x[:, :1]))
+        free = self.region.free(response.z, slope.detach())
+        inverse = response.pairs.inverse(torch.ones_like(x[:, :1]))
 
         def hessian(vector: Tensor) -> Tensor:
             self.evaluator.heed_deadline()

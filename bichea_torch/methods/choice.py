@@ -127,7 +127,7 @@ def choose(
     if structure.reading.follower and structure.reading.follower.kind == "MILP":
         # Each member costs a MILP, as much as many nodes, and the tree finds good points itself.
         parts = [
-            own._replace(size=1) if own.kind in ("sector", "breeding") else own for own in parts
+            part._replace(size=1) if part.kind in ("sector", "breeding") else part for part in parts
         ]
         first = first._replace(size=last.size // 2)
     return Recipe(method, (*parts, first, search, last), follower, preset, reason)
@@ -235,9 +235,13 @@ def _sectors(method: Bichea, pessimistic: bool) -> list[Part]:
     for is_true, group in groupby(range(len(schedule.names)), on_responses):
         places = list(group)
         if is_true:
-            parts += [Part("sector", (schedule.names[at],), schedule.length(at)) for at in places]
+            parts += [
+                Part("sector", (schedule.names[index],), schedule.length(index)) for index in places
+            ]
         else:
-            parts.append(Part("published", tuple(schedule.names[at] for at in places), places[0]))
+            parts.append(
+                Part("published", tuple(schedule.names[index] for index in places), places[0])
+            )
     # The first population goes before all else, so that any budget buys a true response.
     return [Part("start", ())] * any(part.kind == "sector" for part in parts) + parts
 

@@ -24,7 +24,7 @@ LENGTHS = (2, 4, 8, 16, 32, 64)  # of a step that has gained
 def better_nearby(
     reduced: ReducedProblem,
     seed_index: Tensor,
-    at: Candidate,
+    centre: Candidate,
     F: Tensor,
     streams: Streams,
     effort: float,
@@ -37,28 +37,28 @@ def better_nearby(
     box, follower = reduced.box, reduced.follower
     by_gradient = not follower.task.structure.gradient_obstacle
     axes = min(box.size, AXES_WITH_GRADIENTS if by_gradient else MOST_AXES)
-    x = _polls(box, at.x, axes, streams)
+    x = _polls(box, centre.x, axes, streams)
     if effort < 0.5:  # the first radius, along the axes alone
         x = x.unflatten(1, (2, -1))[:, :, :axes].flatten(1, 2)
-    x = reduced.repair(seed_index, x, streams, (x != at.x[:, None]) & box.integer)
-    found = reduced.evaluate(seed_index, x, at[:, None][:, [0] * x.shape[1]].start, TRIAL)
-    level = F.minimum(at.F) - clear_margin(follower, seed_index, F)
-    found = found.join(_along_kink(reduced, seed_index, at, found, at.F - level, axes))
+    x = reduced.repair(seed_index, x, streams, (x != centre.x[:, None]) & box.integer)
+    found = reduced.evaluate(seed_index, x, centre[:, None][:, [0] * x.shape[1]].start, TRIAL)
+    level = F.minimum(centre.F) - clear_margin(follower, seed_index, F)
+    found = found.join(_along_kink(reduced, seed_index, centre, found, centre.F - level, axes))
     form = follower.task.structure.reading.follower
     if is_joint(follower):
         joint = JointDescent(reduced)
-        moved = joint.step(seed_index, joint.begin(seed_index, at))[:, None]
+        moved = joint.step(seed_index, joint.begin(seed_index, centre))[:, None]
         start = Start(moved.y, None, moved.round.anchor.multipliers)
         found = found.join(reduced.evaluate(seed_index, moved.x, start))
     elif by_gradient and follower.uses_autograd and not (form and form.kind == "LP"):
         descent = Descent(reduced)
-        ended = descent.step(seed_index, descent.begin(seed_index, at)).iterate.candidate
+        ended = descent.step(seed_index, descent.begin(seed_index, centre)).iterate.candidate
         found = found.join(ended[:, None])
     elif reduced.model.leader.constraints and 0 < len(box.continuous) <= 4 * MOST_AXES:
-        found = found.join(descend(reduced, seed_index, at, NEWTON_STEPS)[0][:, None])
+        found = found.join(descend(reduced, seed_index, centre, NEWTON_STEPS)[0][:, None])
     unfinished = all_false(seed_index)
     if len(box.discrete) and (reduced.repair.applies or axes < box.size):
-        swapped, is_complete = neighbours(reduced, seed_index, at, streams, SWAPS * effort)
+        swapped, is_complete = neighbours(reduced, seed_index, centre, streams, SWAPS * effort)
         found, unfinished = found.join(swapped), ~is_complete
     top = found.best()
     # The leader selects the follower's errors, so a gain counts only after an audit.
@@ -68,7 +68,7 @@ def better_nearby(
     is_better = top.feasible & (level > top.F) & ~reduced.evaluator.refused[seed_index]
     if len(rows := indices(is_better)):
         near = top.rows(rows)
-        far = _further(reduced, seed_index[rows], at.x[rows], near)
+        far = _further(reduced, seed_index[rows], centre.x[rows], near)
         far = reduced.audit(seed_index[rows], far, streams.rows(rows), 1)
         top = top.put(rows, far.where(far.beats(near), near))
     return is_better, top, unfinished
@@ -85,7 +85,7 @@ def _further(reduced: ReducedProblem, seed_index: Tensor, x: Tensor, near: Candi
 def _along_kink(
     reduced: ReducedProblem,
     seed_index: Tensor,
-    at: Candidate,
+    here: Candidate,
     polls: Candidate,  # [B, K]: in each half, the first ones lie along the axes
     margin: Tensor,
     axes: int,
@@ -96,9 +96,9 @@ def _along_kink(
     its bend, then cross it alike, and their sum or their difference stays in it.
     """
     ahead, behind = (polls[:, begin : begin + axes] for begin in (0, polls.F.shape[1] // 2))
-    steps, slope = ahead.x - at.x[:, None], (ahead.F - behind.F) / 2
-    bend = (ahead.F + behind.F) / 2 - at.F[:, None]
-    is_even = reduced.box.distance(behind.x + steps, at.x[:, None]) < RADII[-1]
+    steps, slope = ahead.x - here.x[:, None], (ahead.F - behind.F) / 2
+    bend = (ahead.F + behind.F) / 2 - here.F[:, None]
+    is_even = reduced.box.distance(behind.x + steps, here.x[:, None]) < RADII[-1]
     bend = bend * (
         is_even & ahead.feasible & behind.feasible & (steps * ~reduced.box.integer).any(2)
     )
@@ -110,12 +110,12 @@ def _along_kink(
     slopes = torch.cat([slope - across, slope + across], 1)
     wanted = (slopes.abs() > margin[:, None]) & (share > 0).repeat(1, 2)
     wanted &= (torch.arange(axes, device=bend.device) != sharpest).repeat(1, 2)
-    found = at[:, None][:, [0] * 2 * axes].flatten()
+    found = here[:, None][:, [0] * 2 * axes].flatten()
     if len(rows := indices(wanted.flatten())):
-        own = found.rows(rows)[:, None]
-        x = own.x - (slopes.sign()[..., None] * moves).flatten(0, 1)[rows, None]
+        centre = found.rows(rows)[:, None]
+        x = centre.x - (slopes.sign()[..., None] * moves).flatten(0, 1)[rows, None]
         tried = reduced.evaluate(
-            seed_index[rows // (2 * axes)], reduced.box.clip(x), own.start, TRIAL
+            seed_index[rows // (2 * axes)], reduced.box.clip(x), centre.start, TRIAL
         )
         found = found.put(rows, tried[:, 0])
     return found.unflatten(len(seed_index), -1)

@@ -81,8 +81,8 @@ class Repair:
         for some in rows.split(max(1, ELEMENTS // (4 * len(self.restrictions) * shape[2]))):
             if len(some) and not self.evaluator.stops():
                 self.evaluator.heed_deadline()
-                at = seeds[some], flat[some], kept.flatten(0, 1)[some], draws.rows(some)
-                flat[some] = self._repaired(*at)
+                arguments = seeds[some], flat[some], kept.flatten(0, 1)[some], draws.rows(some)
+                flat[some] = self._repaired(*arguments)
         return flat.view(shape)
 
     def _repaired(self, seed_index: Tensor, x: Tensor, kept: Tensor, streams: Streams) -> Tensor:

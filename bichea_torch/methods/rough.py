@@ -43,7 +43,7 @@ class Iterates(Rows):
 
 @dataclass(frozen=True)
 class Walkers(Rows):
-    at: Iterates
+    latest: Iterates
     kept: Iterates  # the better of the last two; an older F may owe its value to a rougher y
     adjoint: Tensor
     pairs: CurvaturePairs
@@ -103,18 +103,18 @@ class RoughSteps(Stage[RoughState]):
         if starts is not None:
             x, y = (new[:, [0] * x.shape[1]] for new in (starts.x, starts.y))
         worst = torch.full_like(x[..., 0], self.model.precision.huge)
-        at, pairs = Iterates(x, y, worst, worst), CurvaturePairs.empty(y.flatten(0, 1))
+        current, pairs = Iterates(x, y, worst, worst), CurvaturePairs.empty(y.flatten(0, 1))
         walkers = Walkers(
-            at, at, torch.zeros_like(y), pairs.unflatten(*worst.shape),
+            current, current, torch.zeros_like(y), pairs.unflatten(*worst.shape),
             torch.full_like(x, LONGEST / GROWTH), torch.zeros_like(x), all_false(worst),
         )  # fmt: skip
         walkers = self._advanced(every, walkers, torch.full_like(every, FIRST_RESPONSE))
-        F = walkers.at.F.amin(1)
+        F = walkers.latest.F.amin(1)
         return RoughState(walkers, F, F, torch.ones_like(every), all_false(every))
 
     def step(self, state: RoughState, index: int) -> tuple[RoughState, Log]:
         def advance(seed_index: Tensor, state: RoughState) -> RoughState:
-            racing = state.walkers.at.F.shape[1] if index < HEAT else 1
+            racing = state.walkers.latest.F.shape[1] if index < HEAT else 1
             moved = self._advanced(seed_index, state.walkers[:, :racing], state.effort)
             moved = moved.take(moved.kept.F.argsort(dim=1, stable=True))
             state = replace(state, walkers=moved.join(state.walkers[:, racing:]))
@@ -128,27 +128,31 @@ class RoughSteps(Stage[RoughState]):
 
     def _advanced(self, seed_index: Tensor, walkers: Walkers, effort: Tensor) -> Walkers:
         """[B, K], after one step each."""
-        shape, before = walkers.at.F.shape, walkers.flatten()
+        shape, before = walkers.latest.F.shape, walkers.flatten()
         seeds, effort = (part.repeat_interleave(shape[1]) for part in (seed_index, effort))
-        box, x = self.box, before.at.x
+        box, x = self.box, before.latest.x
         span = box.extent(x)
         x = self.faces.inside(x - before.lengths * span * before.signs)
-        response = self.training.trained(seeds, x, before.at.y, GRADIENTS * effort, before.pairs)
+        response = self.training.trained(
+            seeds, x, before.latest.y, GRADIENTS * effort, before.pairs
+        )
         values, gradient, adjoint = self.training.hypergradient(
             seeds, x, response, before.adjoint, PRODUCTS * effort
         )
-        at = Iterates(x, response.z, values[:, 0], response.value)
+        current = Iterates(x, response.z, values[:, 0], response.value)
         if self.faces.has_rows:  # the multipliers' part of a slope moves nothing
             gradient = self.faces.reduced_gradient(x, gradient, box.span)
-        signs, has_risen = gradient.sign(), at.F > before.at.F
+        signs, has_risen = gradient.sign(), current.F > before.latest.F
         lengths = before.lengths * torch.where(signs * before.signs < 0, SHRINKING, GROWTH)
         lengths = torch.where(has_risen[:, None], SHRINKING * lengths, lengths)
         after = Walkers(
-            at, before.at.where(has_risen, at), adjoint, response.pairs,
+            current, before.latest.where(has_risen, current), adjoint, response.pairs,
             lengths.clamp(SHORTEST, LONGEST), signs, response.finished,
         )  # fmt: skip
         # A step to where the functions are not finite is taken back.
-        failed = (at.F.maximum(at.f) >= self.model.precision.huge) | self.evaluator.refused[seeds]
+        failed = (
+            current.F.maximum(current.f) >= self.model.precision.huge
+        ) | self.evaluator.refused[seeds]
         shorter = replace(before, lengths=SHRINKING * before.lengths)
         return shorter.where(failed, after).unflatten(*shape)
 

@@ -48,7 +48,7 @@ class Answer(Rows):
     def anywhere(task: Task) -> "Answer":
         """For a run that had no time to evaluate a point."""
         model, every = task.model, task.seed_index
-        x, y = (own[0].expand(len(every), -1) for own in (model.trial_x, model.trial_y))
+        x, y = (trial[0].expand(len(every), -1) for trial in (model.trial_x, model.trial_y))
         worst = torch.full_like(x[:, 0], model.precision.huge)
         return Answer(
             x,
@@ -61,7 +61,7 @@ class Answer(Rows):
         )
 
     def or_better(self, other: "Answer") -> "Answer":
-        keys = ((own.standing, own.violation, own.F) for own in (other, self))
+        keys = ((answer.standing, answer.violation, answer.F) for answer in (other, self))
         return other.where(precedes(*keys), self)
 
 

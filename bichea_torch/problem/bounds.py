@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
         return self._replace(low=low, high=high)
 
     def part(self, variables: slice) -> "Bounds":
-        parts: list[Any] = [own[variables] for own in self]
+        parts: list[Any] = [array[variables] for array in self]
         return Bounds(*parts)
 
     def times(self, units: NDArray[np.float64]) -> "Bounds":

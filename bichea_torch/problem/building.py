@@ -30,8 +30,10 @@ def build_model(
     """In the user's own units. For a `small_budget` it tries the first few of the usual points."""
     vectorized, given = problem.vectorized, problem.follower
     levels = [given] if isinstance(given, Level) else given
-    bounds = [read_bounds(own.bounds, own.integer) for own in (problem.leader, *levels)]
-    x_box, y_box = (Box(own, device, dtype) for own in (bounds[0], reduce(Bounds.join, bounds[1:])))
+    bounds = [read_bounds(level.bounds, level.integer) for level in (problem.leader, *levels)]
+    x_box, y_box = (
+        Box(limits, device, dtype) for limits in (bounds[0], reduce(Bounds.join, bounds[1:]))
+    )
     points = trial_size(x_box.size, y_box.size, small_budget)
     x, y = trial_points(x_box, y_box, points)
     solver, cost = None, trial_cost(points)
@@ -44,9 +46,9 @@ def build_model(
             levels, [Box(b, device, dtype) for b in bounds[1:]], y_box, x, y, vectorized, p
         )
     functions = user_functions(problem.leader, "leader", vectorized, p)
-    for own in functions if problem.leader.duals else ():
-        own.function = reading_duals(
-            own.function, y_box.size, follower.kinds, follower.dual_factors
+    for function in functions if problem.leader.duals else ():
+        function.function = reading_duals(
+            function.function, y_box.size, follower.kinds, follower.dual_factors
         )
     leader, box = LevelModel(problem.leader, functions, x_box, x, y), x_box.join(y_box)
     precision = Precision.of(max(leader.eps, follower.eps), dtype)
@@ -56,9 +58,9 @@ def build_model(
             leader, follower, box, device, dtype, precision, vectorized, cost, solver, x, y, units
         )
     )
-    if any(own.start is not None for own in levels):
-        starts = (read_start(own.start, b) for own, b in zip(levels, bounds[1:], strict=True))
-        model = replace(model, start=torch.cat([y.new_tensor(own) for own in starts]))
+    if any(level.start is not None for level in levels):
+        starts = (read_start(level.start, b) for level, b in zip(levels, bounds[1:], strict=True))
+        model = replace(model, start=torch.cat([y.new_tensor(start) for start in starts]))
     if not isinstance(follower, Followers):
         return model
     model = replace(model, check_cost=model.check_cost + points * (1 + follower.are_many))

@@ -29,10 +29,10 @@ class Caps(NamedTuple):
     def left(self, counts: Tensor, level: int | None = None) -> Tensor:
         """[S], after counts [2, S]: the points left for one level, or for either."""
         left = self.total - counts.sum(0)
-        for at in (0, 1) if level is None else (level,):
-            left = left.minimum(self[1 + at] - counts[at])
+        for index in (0, 1) if level is None else (level,):
+            left = left.minimum(self[1 + index] - counts[index])
         return left
 
     def less(self, total: int, leader: int, follower: int) -> "Caps":
         kept = total, leader, follower
-        return Caps(*(cap - own * (cap < NONE) for cap, own in zip(self, kept, strict=True)))
+        return Caps(*(cap - spent * (cap < NONE) for cap, spent in zip(self, kept, strict=True)))

@@ -24,12 +24,14 @@ class Constants(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
         leaves = tree_leaves((args, kwargs))
         places = {
-            getattr(own, "device", own) for own in leaves if isinstance(own, Tensor | torch.device)
+            getattr(leaf, "device", leaf)
+            for leaf in leaves
+            if isinstance(leaf, Tensor | torch.device)
         }
         writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
         # What is written to, or asked for on the CPU, must stay there.
         stays = (writes and args[0].is_cpu) or (name == "to" and not args[0].is_cpu)
-        if {own.type for own in places} == {"cpu", self.device.type} and not stays:
+        if {place.type for place in places} == {"cpu", self.device.type} and not stays:
             # Other operations take a scalar from the CPU as it is.
             moved = partial(self._moved, scalars=name in ("to", "type_as"))
             args, kwargs = tree_map(moved, (args, kwargs))

@@ -99,8 +99,8 @@ class Level:
         given: Any = self.maximize
         given = given.tolist() if hasattr(given, "tolist") else given
         flags = [
-            check_flag("maximize", own)
-            for own in (given if isinstance(given, list | tuple) and given else [given])
+            check_flag("maximize", function)
+            for function in (given if isinstance(given, list | tuple) and given else [given])
         ]
         count = len(as_functions(self.objective))
         if isinstance(given, list | tuple):
@@ -183,11 +183,11 @@ class Problem:
         if isinstance(self.follower, list | tuple):
             object.__setattr__(self, "follower", tuple(self.follower))
         followers = self.follower if isinstance(self.follower, tuple) else (self.follower,)
-        if not followers or not all(isinstance(own, Level) for own in followers):
+        if not followers or not all(isinstance(level, Level) for level in followers):
             raise ProblemError(
                 f"follower must be a Level, or a list of them; got {self.follower!r:.200}."
             )
-        if isinstance(self.follower, tuple) and any(own.solver for own in followers):
+        if isinstance(self.follower, tuple) and any(level.solver for level in followers):
             raise ProblemError("solver= is for a single follower, and not for one of several.")
         check_flag("vectorized", self.vectorized)
         if self.parameters is not None:
@@ -198,7 +198,7 @@ class Problem:
             )
         if has_samples(self):
             _check_sampled(self, [self.leader, *followers])
-        if self.leader._has_several or any(own._has_several for own in followers):
+        if self.leader._has_several or any(level._has_several for level in followers):
             _check_several(self.leader, self.follower)
         if (
             getattr(self.known_optimum and self.known_optimum.F, "ndim", 0)
@@ -207,10 +207,10 @@ class Problem:
             raise ProblemError("known_optimum holds a front, but the leader has one objective.")
         if self.leader.start is not None:
             raise ProblemError("start= belongs to the follower's Level; give the leader's as x0=.")
-        if any(own.duals for own in followers):
+        if any(level.duals for level in followers):
             raise ProblemError("duals=True belongs to the leader's Level, which then reads them.")
         if self.leader.duals and any(
-            read_bounds(own.bounds, own.integer).integer.any() for own in followers
+            read_bounds(level.bounds, level.integer).integer.any() for level in followers
         ):
             raise ProblemError("The leader has duals=True, but an integer follower has no duals.")
 
@@ -227,12 +227,12 @@ def has_samples(problem: Problem) -> bool:
 
 def _check_sampled(problem: Problem, levels: list[Level]) -> None:
     unsupported = {
-        "constraints other than bounds": any(own.ge or own.le or own.eq for own in levels),
-        "integers": any(read_bounds(own.bounds, own.integer).integer.any() for own in levels),
+        "constraints other than bounds": any(level.ge or level.le or level.eq for level in levels),
+        "integers": any(read_bounds(level.bounds, level.integer).integer.any() for level in levels),
         "a list of followers": not isinstance(problem.follower, Level),
-        "several objectives": any(own._has_several for own in levels),
+        "several objectives": any(level._has_several for level in levels),
         "duals=True": problem.leader.duals,
-        "solver=": any(own.solver for own in levels),
+        "solver=": any(level.solver for level in levels),
         "vectorized=False": not problem.vectorized,
     }
     if found := [name for name, is_there in unsupported.items() if is_there]:

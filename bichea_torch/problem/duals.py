@@ -27,8 +27,8 @@ def as_duals(multipliers: Any, kinds: list[int], factors: list[float]) -> Duals:
     multipliers = multipliers * (
         multipliers.new_tensor(factors) if is_tensor else np.array(factors)
     )
-    ends = np.cumsum([0, *(kinds.count(at) for at in range(len(KINDS)))]).tolist()
-    ge, le, eq = (multipliers[..., ends[at] : ends[at + 1]] for at in range(len(KINDS)))
+    ends = np.cumsum([0, *(kinds.count(index) for index in range(len(KINDS)))]).tolist()
+    ge, le, eq = (multipliers[..., ends[index] : ends[index + 1]] for index in range(len(KINDS)))
     return Duals(ge + 0.0, 0.0 - le, eq + 0.0)
 
 

@@ -92,8 +92,8 @@ class Evaluator:
             self.has_refused = True
             return worst
         self.count(level, seed_index[rows], points)
-        at = _inside(x[rows], self.model.leader), _inside(y[rows], level)
-        found = function(*at, *self.context_of(seed_index[rows]))
+        arguments = _inside(x[rows], self.model.leader), _inside(y[rows], level)
+        found = function(*arguments, *self.context_of(seed_index[rows]))
         return worst.index_copy(0, rows, found.where(found.abs() < huge, worst[:1]))
 
     def objective(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -184,11 +184,11 @@ class Evaluator:
     @contextmanager
     def lent_to(self, model: Model) -> Iterator[None]:
         """For one of several followers, whose evaluations count towards the same limits."""
-        own, self.model = self.model, model
+        lender, self.model = self.model, model
         try:
             yield
         finally:
-            self.model = own
+            self.model = lender
 
     def stops(self) -> bool:
         """Whether the run must stop. All seeds are refused from then on."""

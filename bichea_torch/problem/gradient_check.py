@@ -39,8 +39,8 @@ def _disagreements(
 ) -> Tensor:
     """[POINTS, 1 + m]: where a value's derivative along the direction is off."""
 
-    def values(at: Tensor) -> Tensor:
-        return level.raw(at[:, : model.nx].clone(), at[:, model.nx :].clone())
+    def values(point: Tensor) -> Tensor:
+        return level.raw(point[:, : model.nx].clone(), point[:, model.nx :].clone())
 
     with torch.enable_grad():
         leaf = point.clone().requires_grad_()

@@ -117,8 +117,8 @@ class LevelModel:
     def constraint_blocks(self, x: Tensor, y: Tensor, *context: Tensor) -> list[Tensor]:
         blocks = []
         for function in self.functions[1:]:
-            own = [cast(block, x) for block in function(x, y, *context)]
-            blocks += [-block for block in own] if function.kind == "le" else own
+            returned = [cast(block, x) for block in function(x, y, *context)]
+            blocks += [-block for block in returned] if function.kind == "le" else returned
         width = sum(block.shape[1] if block.ndim > 1 else 1 for block in blocks)
         if width != self.constraints:
             raise ProblemError(

@@ -100,7 +100,9 @@ class Model:
         if solver:
             solver.box = follower.box
         box = leader.box.join(follower.box)
-        players = tuple(own._replace(alone=own.alone.reaching_further()) for own in self.players)
+        players = tuple(
+            player._replace(alone=player.alone.reaching_further()) for player in self.players
+        )
         return replace(
             self, leader=leader, follower=follower, box=box, solver=solver, players=players
         )

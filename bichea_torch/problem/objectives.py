@@ -31,7 +31,8 @@ class Objectives:
         # As a constraint may, one function may return several values.
         kind = "ge" if len(given) == 1 and level._has_several else "objective"
         labels = (
-            f"The {role}'s objective{f'[{at}]' * (len(given) > 1)}" for at in range(len(given))
+            f"The {role}'s objective{f'[{index}]' * (len(given) > 1)}"
+            for index in range(len(given))
         )
         self.functions = [
             UserFunction(function, label, kind, vectorized, parameters)

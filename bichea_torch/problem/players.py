@@ -37,39 +37,51 @@ class Followers(LevelModel):
     ) -> None:
         self.members = members = [
             LevelModel(
-                level, user_functions(level, f"follower[{at}]", vectorized, parameters), own, x, y
+                level,
+                user_functions(level, f"follower[{index}]", vectorized, parameters),
+                part,
+                x,
+                y,
             )
-            for at, (level, own) in enumerate(zip(levels, boxes, strict=True))
+            for index, (level, part) in enumerate(zip(levels, boxes, strict=True))
         ]
         self.parts = [slice(*ends) for ends in pairwise([0, *accumulate(b.size for b in boxes)])]
         self.box, self.sign, self.reads_duals = box, 1, False
-        self.seconds = max(own.seconds for own in members)
-        self.work = Work.total(own.work for own in members)
-        self.eps = max(own.eps for own in members)
-        self.allows_inference_mode = all(own.allows_inference_mode for own in members)
-        objectives = torch.stack([own.sign * own.trial_values[:, 0] for own in members], 1)
+        self.seconds = max(member.seconds for member in members)
+        self.work = Work.total(member.work for member in members)
+        self.eps = max(member.eps for member in members)
+        self.allows_inference_mode = all(member.allows_inference_mode for member in members)
+        objectives = torch.stack([member.sign * member.trial_values[:, 0] for member in members], 1)
         self.weights = _weights(objectives)
         # Constraints are sorted by kind, and then by follower.
         places = sorted(
-            (kind, at, place)
-            for at, own in enumerate(members)
-            for place, kind in enumerate(own.kinds)
+            (kind, index, place)
+            for index, member in enumerate(members)
+            for place, kind in enumerate(member.kinds)
         )
-        self.kinds, self.owners = [own[0] for own in places], [own[1] for own in places]
+        self.kinds, self.owners = [place[0] for place in places], [place[1] for place in places]
         self.constraints = len(places)
         self.equality = torch.tensor(self.kinds, device=x.device) == EQUALITY
-        self.dual_factors = [members[at].sign / float(self.weights[at]) for at in self.owners]
-        limits = [members[at].trial_values[:, 1 + place] for _, at, place in places]
+        self.dual_factors = [
+            members[owner].sign / float(self.weights[owner]) for owner in self.owners
+        ]
+        limits = [members[index].trial_values[:, 1 + place] for _, index, place in places]
         self.trial_values = self.typical_values = as_columns(
             [objectives @ self.weights, *limits], x
         )
         self.units = x.new_ones(1 + self.constraints)
         self.functions = [
             UserFunction(self._total, "The followers' objective", "objective", True, width=1),
-            *(f for kind in KINDS for own in members for f in own.functions if f.kind == kind),
+            *(
+                f
+                for kind in KINDS
+                for member in members
+                for f in member.functions
+                if f.kind == kind
+            ),
         ]
         self.interact = any(
-            _sees_others(*own, x, y) for own in zip(members, self.parts, strict=True)
+            _sees_others(*pair, x, y) for pair in zip(members, self.parts, strict=True)
         )
         self.wide_terms = 0 if self.are_many and self._only_slice(x, y) else len(members)
 
@@ -107,20 +119,22 @@ class Followers(LevelModel):
         given.is_counted = False
         owners, players = torch.tensor(self.owners, device=x.device, dtype=torch.int64), []
         units, bounds = model.units, self.box.bounds
-        for at, (member, part) in enumerate(zip(self.members, self.parts, strict=True)):
-            limits, weight = (owners == at).nonzero()[:, 0], float(self.weights[at])
+        for index, (member, part) in enumerate(zip(self.members, self.parts, strict=True)):
+            limits, weight = (owners == index).nonzero()[:, 0], float(self.weights[index])
             box = Box(bounds.part(part), model.device, model.dtype)
             shared = torch.cat([self.units[:1], self.units[1 + limits]])
             # Alone, a follower that is small beside the others has its own unit.
             own_units = torch.cat([shared[:1] / weight, shared[1:]])
-            own = member.in_units(box, units.variables, units.y[part], own_units)
-            own.is_sized = self.is_sized
-            own.functions = [_of_own_part(function, model.nx, part) for function in own.functions]
-            own.typical_values = torch.cat(
+            in_units = member.in_units(box, units.variables, units.y[part], own_units)
+            in_units.is_sized = self.is_sized
+            in_units.functions = [
+                _of_own_part(function, model.nx, part) for function in in_units.functions
+            ]
+            in_units.typical_values = torch.cat(
                 [self.typical_values[:, :1], self.typical_values[:, 1 + limits]], 1
             )
             alone = replace(
-                model, leader=given, follower=own, box=model.box.join(box), check_cost=0,
+                model, leader=given, follower=in_units, box=model.box.join(box), check_cost=0,
                 trial_x=x, trial_y=y[:, part], players=(), is_game=False, original=None, start=None,
                 units=Units(units.variables, units.y[part], given.units, own_units),
             )  # fmt: skip

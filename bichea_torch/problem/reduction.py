@@ -41,7 +41,7 @@ class Reduction:
         assert isinstance(problem.follower, Level)
         given = problem.leader, problem.follower
         self.x_box, self.y_box = (
-            Box(read_bounds(own.bounds, own.integer), device, dtype) for own in given
+            Box(read_bounds(function.bounds, function.integer), device, dtype) for function in given
         )
         self.nx, self.ny = self.x_box.size, self.y_box.size
         x, y = trial_points(self.x_box, self.y_box, points := trial_size(self.nx, self.ny))

@@ -55,10 +55,10 @@ class Sampler:
                 f"{self.label} sample= returned {type(batch).__name__} {batch!r:.60}; it must "
                 "return a tuple of tensors, as (demand,)."
             )
-        for at, part in enumerate(parts):
+        for index, part in enumerate(parts):
             if part.shape[:1] != (rows,):
                 raise ProblemError(
-                    f"{self.label} sample= was asked for {rows} rows, but its tensor {at} has "
+                    f"{self.label} sample= was asked for {rows} rows, but its tensor {index} has "
                     f"shape {list(part.shape)}. The rows come first."
                 )
         return tuple(part.detach() for part in parts)
@@ -74,8 +74,10 @@ class Sampler:
             seeds = (streams.at(first).keys & (2**32 - 1)).tolist()
             drawn = [self._drawn(together * rows, seed) for seed in seeds]
             parts = [
-                moved_to(own[0][None] if len(own) == 1 else torch.stack(own), like).split(rows, 1)
-                for own in zip(*drawn, strict=True)
+                moved_to(column[0][None] if len(column) == 1 else torch.stack(column), like).split(
+                    rows, 1
+                )
+                for column in zip(*drawn, strict=True)
             ]
             yield from list(zip(*parts, strict=True))[: count - first]
 
@@ -111,10 +113,12 @@ def with_fixed_batches(problem: Problem) -> tuple[Problem, tuple[Sampler | None,
     """Also the leader's sampler and the follower's."""
     assert isinstance(problem.follower, Level)
     levels = {"leader": problem.leader, "follower": problem.follower}
-    samplers = tuple(Sampler(own, role) if own.sample else None for role, own in levels.items())
+    samplers = tuple(
+        Sampler(level, role) if level.sample else None for role, level in levels.items()
+    )
     leader, follower = (
-        sampler.frozen(own) if sampler else own
-        for sampler, own in zip(samplers, levels.values(), strict=True)
+        sampler.frozen(level) if sampler else level
+        for sampler, level in zip(samplers, levels.values(), strict=True)
     )
     return replace(problem, leader=leader, follower=follower), samplers
 
@@ -129,7 +133,9 @@ def check_sampled(model: Model) -> None:
     levels = model.leader, model.follower
     for level, sampler in zip(levels, model.samplers, strict=True):
         function = level.functions[0]
-        x, y = (own[:CHECKED].clone().requires_grad_() for own in (model.trial_x, model.trial_y))
+        x, y = (
+            trial[:CHECKED].clone().requires_grad_() for trial in (model.trial_x, model.trial_y)
+        )
         with torch.enable_grad():
             if not level.raw(x.clone(), y.clone()).requires_grad:
                 raise ProblemError(

@@ -28,15 +28,17 @@ class Spreads(Rows):
     def measure(evaluator: Evaluator, streams: Streams) -> "Spreads":
         every = torch.arange(len(streams.keys), device=streams.keys.device)
         seeds = every.split(max(1, evaluator.chunk // SAMPLES))
-        parts = [Spreads._of(evaluator, own, streams.rows(own)) for own in seeds]
+        parts = [Spreads._of(evaluator, part, streams.rows(part)) for part in seeds]
         return parts[0].join(*parts[1:], dim=0)
 
     @staticmethod
     def of_trials(model: Model, seeds: int) -> "Spreads":
         """A rough measure that costs no evaluation."""
-        f, F = (own.trial_values[:, 0].diff().abs() for own in (model.follower, model.leader))
-        typical = (own[own.isfinite() & (own > 0)].median().nan_to_num(1) for own in (f, F))
-        return Spreads(*(own.repeat(seeds) for own in typical))
+        f, F = (level.trial_values[:, 0].diff().abs() for level in (model.follower, model.leader))
+        typical = (
+            changes[changes.isfinite() & (changes > 0)].median().nan_to_num(1) for changes in (f, F)
+        )
+        return Spreads(*(spread.repeat(seeds) for spread in typical))
 
     @staticmethod
     def _of(evaluator: Evaluator, seed_index: Tensor, streams: Streams) -> "Spreads":

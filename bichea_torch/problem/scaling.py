@@ -25,7 +25,11 @@ def scaled(
     """The model that solvers see. Its box holds `x0` [K, nx], which is in the user's units."""
     units, cost, was_cut = choose_units(stated, allowance, must_stop)
     model = replace(stated, check_cost=stated.check_cost + cost, sizing_was_cut=was_cut)
-    for level in (stated.leader, stated.follower, *(own.alone.follower for own in stated.players)):
+    for level in (
+        stated.leader,
+        stated.follower,
+        *(player.alone.follower for player in stated.players),
+    ):
         level.is_sized = not was_cut
     bounds = [
         level.box.bounds.in_units(unit.cpu().double().numpy())
@@ -36,7 +40,7 @@ def scaled(
         bounds[0] = bounds[0].holding((x0 / units.x.cpu()).numpy())
     if units.are_ones and not widens:
         return model
-    x_box, y_box = (Box(own, stated.device, stated.dtype) for own in bounds)
+    x_box, y_box = (Box(limits, stated.device, stated.dtype) for limits in bounds)
     is_open = stated.box.open_low | stated.box.open_high
     if (units.variables[is_open] != 1).any():  # the trial points were drawn from another box
         x, y = trial_points(x_box, y_box, len(stated.trial_x))

@@ -33,13 +33,13 @@ class Sliced(Tensor):
     @cached_property
     def _pieces(self) -> dict[tuple[int, int, int], Tensor]:
         pieces = self.whole.split([part.stop - part.start for part in self.parts], 1)
-        return {(p.start, p.stop, 1): own for p, own in zip(self.parts, pieces, strict=True)}
+        return {(p.start, p.stop, 1): piece for p, piece in zip(self.parts, pieces, strict=True)}
 
     def __getitem__(self, index: Any) -> Tensor:
         rows, last = index if isinstance(index, tuple) and len(index) == 2 else (None, None)
         if rows is ... or (isinstance(rows, slice) and rows == slice(None)):
             if type(last) is int:
                 return self._columns[last]
-            if isinstance(last, slice) and (own := last.indices(self.shape[1])) in self._pieces:
-                return self._pieces[own]
+            if isinstance(last, slice) and (span := last.indices(self.shape[1])) in self._pieces:
+                return self._pieces[span]
         return self.rest[index]

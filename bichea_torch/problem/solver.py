@@ -73,14 +73,17 @@ class UserSolver:
         above = ~box.open_high & (y > box.high + leeway)
         fractional = box.integer & ((y - y.round()).abs() > leeway)
         if (wrong := below | above | fractional).any():
-            row, at = wrong.nonzero()[0].tolist()
+            row, column = wrong.nonzero()[0].tolist()
             low, high, value = (
-                float(own[at] * self.y_units[at]) for own in (box.lowest, box.highest, y[row])
+                float(vector[column] * self.y_units[column])
+                for vector in (box.lowest, box.highest, y[row])
             )
             fault = (
-                "no integer" if fractional[row, at] else f"outside its bounds ({low:g}, {high:g})"
+                "no integer"
+                if fractional[row, column]
+                else f"outside its bounds ({low:g}, {high:g})"
             )
             raise ProblemError(
-                f"{LABEL} returned y[{at}] = {value:.9g}, which is {fault}, at "
+                f"{LABEL} returned y[{column}] = {value:.9g}, which is {fault}, at "
                 f"x = {x[row].tolist()!s:.120}. Give the solver the follower's own bounds."
             )

@@ -77,7 +77,7 @@ class Structure:
         """For functions so costly that no evaluation is spent on reading them."""
         why, players = (
             "evaluations are costly",
-            [Structure.unread(own.alone) for own in model.players],
+            [Structure.unread(player.alone) for player in model.players],
         )
         large, costs = max(model.nx, model.ny) > LARGE, [model.check_cost] * 2
         return Structure(
@@ -101,7 +101,7 @@ class Structure:
     ) -> "Structure":
         """Reading the functions takes no more evaluations than the allowance."""
         reading = read(model, allowance, whole, must_stop)
-        costs = [model.check_cost + own for own in reading.costs]
+        costs = [model.check_cost + cost for cost in reading.costs]
         large = max(model.nx * whole, model.ny) > LARGE
         left = allowance - sum(reading.costs) - 2 * gradient_check.COST
         restrictions = find_restrictions(model, reading, left if whole else 0, must_stop)
@@ -122,7 +122,7 @@ class Structure:
                 found.is_opposed &= not (
                     is_optional and math.isinf(found._highest(model.follower).y)
                 )
-                costs[:], left = (own + cost for own in costs), left - 2 * cost
+                costs[:], left = (spent + cost for spent in costs), left - 2 * cost
         interior = (
             not must_stop()
             and not found.is_opposed
@@ -133,9 +133,13 @@ class Structure:
         if large or needs_gradients or interior or model.is_game:
             found.follower_obstacle = found._examine(model, "follower", model.follower)
         if interior and not found.follower_obstacle:
-            own = blocks.find_blocks(model, found.kinks, must_stop, spent := [0])
+            found_blocks = blocks.find_blocks(model, found.kinks, must_stop, spent := [0])
             found.costs[1] += spent[0]
-            found.blocks = own if own is not None and own.work <= MOST_WORK else None
+            found.blocks = (
+                found_blocks
+                if found_blocks is not None and found_blocks.work <= MOST_WORK
+                else None
+            )
         is_settled = found.convex or bool(found.kinks) or model.is_game
         found.is_curved = not is_settled and found._highest(model.follower).y > 1
         found.x_restricts_y = found._highest(model.follower).x > 0
@@ -159,14 +163,16 @@ class Structure:
     def _highest(self, level: LevelModel) -> Degree:
         """Among a level's constraints."""
         unknown = Degree(math.inf, math.inf, math.inf)
-        return highest(self.reading.degrees.get(own.label, unknown) for own in level.functions[1:])
+        return highest(
+            self.reading.degrees.get(function.label, unknown) for function in level.functions[1:]
+        )
 
     def _find_joint_blocks(
         self, model: Model, allowance: float, must_stop: Callable[[], bool]
     ) -> None:
         if 4 * blocks.POINTS * model.box.size <= allowance:
             found = blocks.find_joint_blocks(model, must_stop, spent := [0])
-            self.costs = [own + spent[0] for own in self.costs]
+            self.costs = [total + spent[0] for total in self.costs]
             self.joint_blocks = found if found is not None and found.work <= MOST_WORK else None
 
     def _weigh(self, model: Model) -> None:
@@ -192,7 +198,7 @@ class Structure:
         if not (is_curved and is_plain and allowance > 4 * len(model.trial_y)):
             return False
         holds, cost = is_opposed(model)
-        self.costs[:] = (own + cost for own in self.costs)
+        self.costs[:] = (spent + cost for spent in self.costs)
         return holds
 
     def _suits_interior_point(self, model: Model, allowance: float, whole: bool) -> bool:
@@ -212,14 +218,14 @@ class Structure:
             and not (whole and self._is_saddle(model, allowance - surveys))
         ):
             return False
-        at = model.trial_x[:TRACED], model.trial_y[:TRACED]
+        arguments = model.trial_x[:TRACED], model.trial_y[:TRACED]
         self.costs[1] += TRACED
-        if not stays_in_torch(level.blocks, *level.stated_points(*at)):
+        if not stays_in_torch(level.blocks, *level.stated_points(*arguments)):
             return False
         self.costs[1] += surveys - TRACED
         try:
             self.kinks = kinks.find_kinks(model)
-            self.convex = convexity.is_convex_program(level, *at)
+            self.convex = convexity.is_convex_program(level, *arguments)
         except (RuntimeError, TypeError):  # the functions do work, but not under our eyes
             return False
         if _is_vast(model) and not (
@@ -228,7 +234,7 @@ class Structure:
             return False
         if self.kinks or self.large_follower:
             return bool(self.kinks or level.constraints)
-        is_affine = highest(degrees[own.label] for own in level.functions[1:]).y <= 1
+        is_affine = highest(degrees[function.label] for function in level.functions[1:]).y <= 1
         return is_medium and (self.convex or (is_affine and level.constraints > 0))
 
 

@@ -52,7 +52,7 @@ class Weights:
             for n, t in (*module.named_parameters(), *module.named_buffers())
             if n not in self._shapes
         }
-        fixed, inputs = tree_map(lambda own: moved_to(own, y), (fixed, inputs))
+        fixed, inputs = tree_map(lambda tensor: moved_to(tensor, y), (fixed, inputs))
 
         def one(flat: Tensor) -> Any:
             return torch.func.functional_call(module, (self._named(flat), fixed), inputs)
@@ -66,7 +66,7 @@ class Weights:
             raise ProblemError(
                 "The module has dropout or batch normalization in training mode; call its eval()."
             ) from error
-        return tree_map(lambda own: own.reshape(y.shape[:-1] + own.shape[1:]), outputs)
+        return tree_map(lambda tensor: tensor.reshape(y.shape[:-1] + tensor.shape[1:]), outputs)
 
     def load(self, y: Any) -> nn.Module:
         """Copy one set of parameters y[n] into the module, and return that."""

@@ -89,12 +89,17 @@ def _items(by_problem: list[list[Run]]) -> Iterator[Table | Picture]:
     labelled = [
         (group[0].problem, [(run.label, run.result) for run in group]) for group in by_problem
     ]
-    known = [(title, own, F) for title, own in labelled if (F := costs.reference(own)) is not None]
+    known = [
+        (title, runs, F) for title, runs in labelled if (F := costs.reference(runs)) is not None
+    ]
     if len(known) > 1:
-        profiles = costs.data_profiles([(own, F) for _, own, F in known])
+        profiles = costs.data_profiles([(runs, F) for _, runs, F in known])
         yield Picture("data_profiles", "Data profiles", profiles, costs.PROFILES_NOTE)
-    for number, (title, own, F) in enumerate(known, start=1):
-        curves, heading = costs.error_curves(title, own, F), f"Error against evaluations: {title}"
+    for number, (title, group_runs, F) in enumerate(known, start=1):
+        curves, heading = (
+            costs.error_curves(title, group_runs, F),
+            f"Error against evaluations: {title}",
+        )
         yield Picture(f"errors_{number}_{title}", heading, curves, costs.ERRORS_NOTE)
     for number, run in enumerate(every, start=1):
         if run.result.fronts:
@@ -134,19 +139,21 @@ def _objectives(runs: list[Run]) -> Table:
 def _fronts(by_problem: list[list[Run]]) -> Table:
     rows: list[list[Cell]] = []
     for group in by_problem:
-        joint = replace(group[0].result, fronts=[own for run in group for own in run.result.fronts])
+        joint = replace(
+            group[0].result, fronts=[front for run in group for front in run.result.fronts]
+        )
         assert joint.hypervolume is not None
         volumes = joint.hypervolume.split([len(run.result.fronts) for run in group])
-        for (problem, label, result), own in zip(group, volumes, strict=True):
+        for (problem, label, result), volume in zip(group, volumes, strict=True):
             points = torch.tensor([len(front.F) for front in result.fronts])
             rows.append(
                 [
                     problem,
                     label,
                     round(_median(points)),
-                    float(own.max()),
-                    _median(own),
-                    float(own.min()),
+                    float(volume.max()),
+                    _median(volume),
+                    float(volume.min()),
                 ]
             )
     columns = [

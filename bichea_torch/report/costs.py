@@ -59,10 +59,10 @@ def error_curves(title: str, runs: Labelled, optimum: float) -> Figure:
     every = torch.cat(errors)
     known = every.isfinite()
     top = max(10, 2 * float(every.masked_fill(~known, 0).max()))
-    for at, ((label, _), own) in enumerate(zip(runs, errors, strict=True)):
+    for index, ((label, _), error) in enumerate(zip(runs, errors, strict=True)):
         # With no answer yet, a curve lies above the figure, so that its first one shows as a drop.
-        low, median, high = quartiles(own.clamp(SMALLEST_ERROR, 10 * top)).numpy()
-        colour = COLOURS[at % len(COLOURS)]
+        low, median, high = quartiles(error.clamp(SMALLEST_ERROR, 10 * top)).numpy()
+        colour = COLOURS[index % len(COLOURS)]
         axes.fill_between(budgets, low, high, color=colour, alpha=0.25, linewidth=0)
         axes.plot(budgets, median, color=colour, label=_plain(label))
     first = budgets[known.any(0).int().argmax()]
@@ -84,9 +84,9 @@ def data_profiles(problems: Sequence[tuple[Labelled, float]]) -> Figure:
     for axes, tolerance in zip(
         figure.subplots(1, len(TOLERANCES), sharey=True), TOLERANCES, strict=True
     ):
-        for at, (label, own) in enumerate(errors.items()):
-            share = sum((each <= tolerance).double().mean(0) for each in own) / len(problems)
-            axes.plot(budgets, share, color=COLOURS[at % len(COLOURS)], label=_plain(label))
+        for index, (label, error) in enumerate(errors.items()):
+            share = sum((each <= tolerance).double().mean(0) for each in error) / len(problems)
+            axes.plot(budgets, share, color=COLOURS[index % len(COLOURS)], label=_plain(label))
         axes.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations / (variables + 1)")
         axes.set(title=f"error ≤ {tolerance:g}", ylabel="share solved")
         axes.grid(alpha=0.2)
@@ -100,10 +100,10 @@ def _size(result: Result) -> int:
 
 def _budgets(problems: Sequence[Labelled], per_variable: bool) -> Tensor:
     most = max(
-        float((own.leader_evaluations + own.follower_evaluations).max())
-        / (_size(own) if per_variable else 1)
+        float((error.leader_evaluations + error.follower_evaluations).max())
+        / (_size(error) if per_variable else 1)
         for runs in problems
-        for _, own in runs
+        for _, error in runs
     )
     return (
         torch.linspace(0, 1, BUDGETS, dtype=torch.float64)

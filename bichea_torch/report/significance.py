@@ -24,14 +24,14 @@ def rank_sum(one: Tensor, other: Tensor) -> float:
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Holm's step-down correction for one family of tests. NaN marks a test that was not made."""
-    made = sorted((p, at) for at, p in enumerate(p_values) if not math.isnan(p))
+    made = sorted((p, index) for index, p in enumerate(p_values) if not math.isnan(p))
     corrected, highest = [math.nan] * len(p_values), 0.0
-    for rank, (p, at) in enumerate(made):
-        corrected[at] = highest = max(highest, min(1.0, (len(made) - rank) * p))
+    for rank, (p, place) in enumerate(made):
+        corrected[place] = highest = max(highest, min(1.0, (len(made) - rank) * p))
     return corrected
 
 
 def sector_samples(top: Tensor, result: Result, before_end: int = 0) -> dict[str, Tensor]:
     """By sector: each seed's mean of the logged members `top` [S, G, 5], at the sector's end."""
-    ends = {name: at for at, name in enumerate(result.history.sector)}
-    return {name: top[:, max(0, at - before_end)].nanmean(1) for name, at in ends.items()}
+    ends = {name: index for index, name in enumerate(result.history.sector)}
+    return {name: top[:, max(0, index - before_end)].nanmean(1) for name, index in ends.items()}

@@ -80,7 +80,9 @@ def as_latex(table: Table) -> str:
         return " & ".join(_latex(shown(cell)) for cell in row) + r" \\"
 
     columns = range(len(table.columns))
-    alignment = ("l" if any(isinstance(r[at], str) for r in table.rows) else "r" for at in columns)
+    alignment = (
+        "l" if any(isinstance(r[column], str) for r in table.rows) else "r" for column in columns
+    )
     lines = [
         r"\begin{table}",
         r"\centering",

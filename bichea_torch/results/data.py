@@ -70,7 +70,7 @@ class ResultData:
 
     def __post_init__(self) -> None:
         if not self.cause:
-            object.__setattr__(self, "cause", [USUAL_CAUSES[own] for own in self.status])
+            object.__setattr__(self, "cause", [USUAL_CAUSES[status] for status in self.status])
         if not len(self.feasible):
             holds = self.violation <= self.settings["feasibility_tol"]
             object.__setattr__(self, "feasible", self.success | holds)
@@ -98,7 +98,7 @@ class ResultData:
         """
         if not self.fronts:
             return None
-        joined = {name: torch.cat([own[name] for own in self.fronts]) for name in FRONT_FIELDS}
+        joined = {name: torch.cat([front[name] for front in self.fronts]) for name in FRONT_FIELDS}
         costs, is_checked = joined["F"] * self._signs, ~joined["follower_gap"].isnan()
         rows = costs[:, 0].argsort(stable=True)
         rows = rows[is_checked[rows]] if is_checked.any() else rows
@@ -118,7 +118,9 @@ class ResultData:
     def hypervolume(self) -> Tensor | None:
         """For each seed, the volume between its front and the `reference`."""
         return (
-            self.F.new_tensor([self._volume(own) for own in self.fronts]) if self.fronts else None
+            self.F.new_tensor([self._volume(front) for front in self.fronts])
+            if self.fronts
+            else None
         )
 
     def _volume(self, front: Record) -> float:
@@ -137,7 +139,9 @@ class ResultData:
         """
         row = int(ranking(self)[0, 0])
         values = {name: getattr(self, name)[row] for name in (*PER_SEED, "success")}
-        return Record(values | {"duals": Record({k: own[row] for k, own in self.duals.items()})})
+        return Record(
+            values | {"duals": Record({k: values[row] for k, values in self.duals.items()})}
+        )
 
 
 def ranking(result: ResultData, instances: int = 1) -> Tensor:
@@ -146,7 +150,7 @@ def ranking(result: ResultData, instances: int = 1) -> Tensor:
     excess = torch.where(result.feasible, 0, result.violation)
     cost = sign * result.F if result.hypervolume is None else -result.hypervolume
     stands = torch.tensor(
-        [own in ("converged", "estimated") for own in result.status], device="cpu"
+        [status in ("converged", "estimated") for status in result.status], device="cpu"
     )
     keys = ~stands, ~result.feasible, excess, cost
     return order(*(key.double().nan_to_num(torch.inf).view(instances, -1) for key in keys))

@@ -68,7 +68,7 @@ def fronts(result: ResultData, figure: Figure | None = None) -> Figure:
     if result.front is None:
         raise ProblemError("This result has no front: its leader has one objective.")
     figure = figure or Figure()
-    every = torch.cat([own.F for own in result.fronts])
+    every = torch.cat([front.F for front in result.fronts])
     layers = {"all seeds": every, "merged front": result.front.F, "compromise": result.best.F[None]}
     return scatters(figure, layers, one_line(result.problem.name or "Problem"))
 
@@ -112,8 +112,8 @@ def against_parameter(figure: Figure, name: str, values: Tensor, answers: Any) -
 
 def _stages(axes: Axes, steps: Sequence[int], stages: Sequence[str], curve: Tensor) -> None:
     start = 0
-    for count, (stage, own) in enumerate(groupby(stages)):
-        end = start + len(list(own))
+    for count, (stage, stretch) in enumerate(groupby(stages)):
+        end = start + len(list(stretch))
         if start:
             border(axes, steps[start] - 0.5)
         band(axes, steps[start:end], curve[:, start:end], COLOURS[count % len(COLOURS)], stage)

@@ -57,8 +57,8 @@ def as_block(history: Record) -> Block:
 def thinned(history: Record) -> Record:
     """The usual curves, at the last step of each stage."""
     stages = history.stage
-    kept = [at for at, label in enumerate(stages) if stages[at + 1 : at + 2] != [label]]
-    lists = {name: [history[name][at] for at in kept] for name in ("step", "stage")}
+    kept = [index for index, label in enumerate(stages) if stages[index + 1 : index + 2] != [label]]
+    lists = {name: [history[name][index] for index in kept] for name in ("step", "stage")}
     return Record(lists | {name: history[name][:, kept] for name in CURVES})
 
 
@@ -90,7 +90,10 @@ def merge(results: Sequence[Result]) -> Result:
             sectors[name] = Record(
                 {
                     key: torch.cat(
-                        [_rows(own.sectors.get(name, {}), key, own, like) for own in results]
+                        [
+                            _rows(result.sectors.get(name, {}), key, result, like)
+                            for result in results
+                        ]
                     )
                     for key, like in sector.items()
                 }
@@ -119,19 +122,27 @@ def _merge_histories(results: Sequence[Result]) -> Record:
     histories = [result.history for result in results]
     lengths = [Counter(history.stage) for history in histories]
     # Batches run the stages in one order, but a budget may have made one skip some.
-    order = {label: at for own in sorted(lengths, key=len) for at, label in enumerate(own)}
+    order = {
+        label: index for stages in sorted(lengths, key=len) for index, label in enumerate(stages)
+    }
     labels = sorted(order, key=order.__getitem__)
-    steps = [(name, at) for name in labels for at in range(max(own[name] for own in lengths))]
+    steps = [
+        (name, index) for name in labels for index in range(max(stages[name] for stages in lengths))
+    ]
     in_sectors = {label for history in histories for label in history.get("sector", ())}
     stages = [label for label, _ in steps]
     merged: dict[str, Any] = {"step": list(range(1, len(steps) + 1)), "stage": stages}
     if sectors := [label for label in stages if label in in_sectors]:
         merged["sector"] = sectors
-    shapes = {key: own for h in histories for key, own in h.items() if isinstance(own, Tensor)}
+    shapes = {
+        key: curve for h in histories for key, curve in h.items() if isinstance(curve, Tensor)
+    }
     parts: dict[str, list[Tensor]] = {key: [] for key in shapes}
-    for result, own in zip(results, lengths, strict=True):
+    for result, of_result in zip(results, lengths, strict=True):
         # How many of its own steps the batch has run by each of the joint ones.
-        done = torch.tensor([at < own[label] for label, at in steps], dtype=torch.int64).cumsum(0)
+        done = torch.tensor(
+            [index < of_result[label] for label, index in steps], dtype=torch.int64
+        ).cumsum(0)
         for key, like in shapes.items():
             nothing = 0 if key == "evaluations" else torch.nan
             blank = like.new_full((len(result.seeds), 1, *like.shape[2:]), nothing)
@@ -139,4 +150,4 @@ def _merge_histories(results: Sequence[Result]) -> Record:
             parts[key].append(
                 curve[:, done if key in CURVES + FRONT_CURVES else done[: len(sectors)]]
             )
-    return Record(merged | {key: torch.cat(own) for key, own in parts.items()})
+    return Record(merged | {key: torch.cat(pieces) for key, pieces in parts.items()})

@@ -47,7 +47,10 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
             "evaluations. If your functions can afford that, say how many points: points=20."
         )
     count = check_count("points", POINTS[len(free)] if points is None else points, 2, MOST_POINTS)
-    ticks = [_ticks(box, at, result.x[:, at].to(box.low), model.units.x[at], count) for at in free]
+    ticks = [
+        _ticks(box, axis, result.x[:, axis].to(box.low), model.units.x[axis], count)
+        for axis in free
+    ]
     x = box.low.repeat(*map(len, ticks), 1)
     x[..., free] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
     found = _responses(result, model, x.flatten(0, -2) / model.units.x).unflatten(*x.shape[:-1])
@@ -55,7 +58,9 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
     figure.set_layout_engine("constrained")
     axes = figure.subplots()
     draw = _curve if len(free) == 1 else _map
-    draw(axes, [own.cpu().numpy() for own in ticks], F.cpu().numpy(), found.feasible.cpu().numpy())
+    draw(
+        axes, [tick.cpu().numpy() for tick in ticks], F.cpu().numpy(), found.feasible.cpu().numpy()
+    )
     answers = (
         result.x[:, free] if len(free) == 2 else torch.stack([result.x[:, *free], result.F], 1)
     )
@@ -72,13 +77,13 @@ def landscape(result: ResultData, problem: Problem, points: int | None, figure: 
     return figure
 
 
-def _ticks(box: Box, at: int, answers: Tensor, unit: Tensor, count: int) -> Tensor:
+def _ticks(box: Box, index: int, answers: Tensor, unit: Tensor, count: int) -> Tensor:
     """At an open end, the range is a little wider than the answers."""
     margin = 2 * answers.abs().amax().maximum(unit)
-    low = answers.amin() - margin if box.open_low[at] else box.low[at]
-    high = answers.amax() + margin if box.open_high[at] else box.high[at]
+    low = answers.amin() - margin if box.open_low[index] else box.low[index]
+    high = answers.amax() + margin if box.open_high[index] else box.high[index]
     ticks = low.lerp(high, torch.linspace(0, 1, count, dtype=low.dtype, device=low.device))
-    return ticks.round().unique() if box.integer[at] else ticks
+    return ticks.round().unique() if box.integer[index] else ticks
 
 
 def _responses(result: ResultData, model: Model, x: Tensor) -> Candidate:

@@ -115,6 +115,6 @@ def distinct_optima(result: ResultData) -> list[list[int]]:
         nearby = ((result.x - result.x[row]).abs() <= 0.02 * size).all(1)
         group = left & nearby & same_value(result, result.F[row])
         group[row] = True  # even if it is NaN
-        groups.append(sorted(group.nonzero()[:, 0].tolist(), key=lambda own: own != row))
+        groups.append(sorted(group.nonzero()[:, 0].tolist(), key=lambda entry: entry != row))
         left = left & ~group
     return groups

@@ -57,7 +57,7 @@ class Sweep(Sequence[Result]):
         self, parameters: Tensor, names: list[str], parts: list[SolvedBatch], time: float
     ) -> None:
         self.parameters, self.time, self._names, self._parts = parameters, time, names, parts
-        places = {row: (part, at) for part in parts for at, row in enumerate(part.instances)}
+        places = {row: (part, index) for part in parts for index, row in enumerate(part.instances)}
         self._places = [places[row] for row in range(len(parameters))]
 
     def __len__(self) -> int:
@@ -72,11 +72,11 @@ class Sweep(Sequence[Result]):
     def __getitem__(self, index: int | slice) -> Result | list[Result]:
         if isinstance(index, slice):
             return [self[row] for row in range(len(self))[index]]
-        ((instances, batch), at), parameters = self._places[index], self.parameters[index]
+        ((instances, batch), place), parameters = self._places[index], self.parameters[index]
         seeds = len(batch.status) // len(instances)
         fingerprint = f"{zlib.crc32(parameters.numpy().tobytes(), len(batch.x[0])):08x}"
         return replace(
-            rows_of(batch, slice(at * seeds, (at + 1) * seeds)),
+            rows_of(batch, slice(place * seeds, (place + 1) * seeds)),
             settings=batch.settings | {"parameters": parameters.tolist()},
             problem=Record({**batch.problem, "fingerprint": fingerprint}),
         )

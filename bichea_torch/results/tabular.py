@@ -25,14 +25,18 @@ def columns(result: ResultData) -> dict[str, Any]:
     if result.fronts:
         values |= {
             "hypervolume": result.hypervolume,
-            "points": [len(own.F) for own in result.fronts],
+            "points": [len(front.F) for front in result.fronts],
         }
-    values |= {f"dual_{kind}": own for kind, own in result.duals.items()}
+    values |= {f"dual_{kind}": values for kind, values in result.duals.items()}
     flat: dict[str, Any] = {}
     for name, value in values.items():
-        own = value.numpy() if isinstance(value, Tensor) else value
-        is_vector = getattr(own, "ndim", 1) == 2
-        flat |= {f"{name}{at}": part for at, part in enumerate(own.T)} if is_vector else {name: own}
+        array = value.numpy() if isinstance(value, Tensor) else value
+        is_vector = getattr(array, "ndim", 1) == 2
+        flat |= (
+            {f"{name}{index}": part for index, part in enumerate(array.T)}
+            if is_vector
+            else {name: array}
+        )
     return flat | {"message": result.message}
 
 
@@ -42,11 +46,12 @@ def as_html(result: ResultData) -> str:
     header = _row("th", "seed", "status", "F", "f", "x", "y", "violation", "follower gap", "proof")
     seeds = [
         _row(
-            "td", str(int(result.seeds[at])), result.status[at], number(result.F[at]),
-            number(result.f[at]), vector(result.x[at]), vector(result.y[at]),
-            f"{result.violation[at]:.1e}", f"{result.follower_gap[at]:.1e}", result.proof[at],
+            "td", str(int(result.seeds[index])), result.status[index], number(result.F[index]),
+            number(result.f[index]), vector(result.x[index]), vector(result.y[index]),
+            f"{result.violation[index]:.1e}", f"{result.follower_gap[index]:.1e}",
+            result.proof[index],
         )
-        for at in range(min(count, SHOWN_SEEDS))
+        for index in range(min(count, SHOWN_SEEDS))
     ]  # fmt: skip
     summary = "".join(_row("td", *fact) for fact in facts(result))
     rest = f"<p>And {count - SHOWN_SEEDS:,} more: see to_frame().</p>" * (count > SHOWN_SEEDS)

@@ -60,7 +60,7 @@ class Cluster:
 
     def run(self, job: Job, store: Checkpoint, clock: Clock, observers: Observers) -> list[Result]:
         client, batches = self.client, store.contents.batches
-        results = {at: done for at in range(len(batches)) if (done := store.result_of(at))}
+        results = {index: done for index in range(len(batches)) if (done := store.result_of(index))}
         name = f"bichea-{uuid.uuid4().hex}"
         reports, stop = distributed.Queue(name, client), distributed.Event(name, client)
         payload, wants_views = (
@@ -70,13 +70,13 @@ class Cluster:
         hosts = Counter(address.rpartition(":")[0] for address in client.nthreads())
         sharers = max(hosts.values(), default=1)  # of one machine's memory
         tasks = {
-            at: client.submit(
-                _run_batch, payload, at, seeds, name, wants_views, sharers, key=f"{name}-{at}"
+            index: client.submit(
+                _run_batch, payload, index, seeds, name, wants_views, sharers, key=f"{name}-{index}"
             )
-            for at, seeds in enumerate(batches)
-            if at not in results
+            for index, seeds in enumerate(batches)
+            if index not in results
         }
-        batch_observers = {at: observers.observer(at) for at in tasks}
+        batch_observers = {index: observers.observer(index) for index in tasks}
         next_look, next_count, alone = 0.0, 0.0, 0
         begun: set[int] = set()
         try:
@@ -86,23 +86,23 @@ class Cluster:
                     stop.set()
                 if time.monotonic() > next_count:
                     next_count, alone = time.monotonic() + REPORT, self._wait(clock, alone)
-                ended = [at for at, task in tasks.items() if task.done()]
+                ended = [index for index, task in tasks.items() if task.done()]
                 if not ended and time.monotonic() < next_look:  # the scheduler needs a core too
                     continue
                 next_look = time.monotonic() + REPORT
                 for text in reports.get(batch=True) if reports.qsize() else ():
                     _deliver(encoding.loads(MESSAGE, text)[1], batch_observers, begun)
-                for at in ended:
-                    text, final = _outcome(tasks.pop(at))
-                    results[at] = stored.loads(text)
+                for place in ended:
+                    text, final = _outcome(tasks.pop(place))
+                    results[place] = stored.loads(text)
                     if final:
-                        store.keep_result(at, results[at])
+                        store.keep_result(place, results[place])
         finally:
             if tasks and client.status == "running":  # an error: the other batches are in vain
                 stop.set()
                 client.cancel(list(tasks.values()))
             reports.close()
-        return [results[at] for at in range(len(batches))]
+        return [results[index] for index in range(len(batches))]
 
     def _wait(self, clock: Clock, alone: int) -> int:
         """Counts the looks in a row that found no worker. Dask itself would wait for ever."""
@@ -142,7 +142,7 @@ def _deliver(
 def _pickled(work: object, client: Any) -> bytes:
     """A job, with the code of the user's own modules wherever a worker lacks them."""
     installed = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
-    own = {
+    local = {
         name: module
         for name, module in list(sys.modules.items())
         if (file := getattr(module, "__dict__", {}).get("__file__"))
@@ -151,11 +151,11 @@ def _pickled(work: object, client: Any) -> bytes:
         and name == module.__name__
         and not name.startswith(("__", __name__.partition(".")[0]))
     }
-    tops = sorted({name.partition(".")[0] for name in own})
+    tops = sorted({name.partition(".")[0] for name in local})
     # Workers that have yet to join may lack any of them.
     answers = list(client.run(_unknown_modules, tops).values()) or [tops]
     lacking = {top for found in answers for top in found}
-    shipped = [module for name, module in own.items() if name.partition(".")[0] in lacking]
+    shipped = [module for name, module in local.items() if name.partition(".")[0] in lacking]
     with _pickling:
         for module in shipped:
             cloudpickle.register_pickle_by_value(module)

@@ -32,8 +32,8 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     """Judge the answers of a run whose last stage is `stage`."""
     model, task, caps = plan.model, stage.task, stage.task.caps
     stop = cause_of_stop(plan, clock, task.evaluator.has_refused, bool(stage.caveat))
-    own = task.of_seeds(task.seed_index)
-    counts = own.evaluator.counts
+    reviewing = task.of_seeds(task.seed_index)
+    counts = reviewing.evaluator.counts
     if plan.structure.large and not plan.structure.follower_by_gradient and not task.budgeted:
         caps = Caps(int(counts.sum(0).max()) + LARGE_EFFORT // model.box.size)
     # The user's own solver would only give the same y again.
@@ -49,10 +49,10 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
         clock, caps, bound.value, not stage.caveat, resumes, stage.check_effort, stage.resumption,
         distrusts,
     )  # fmt: skip
-    found, checked = review.of(own, answer)
-    found = review.with_fallback(own, found, _plain_points(plan, stage))
+    found, checked = review.of(reviewing, answer)
+    found = review.with_fallback(reviewing, found, _plain_points(plan, stage))
     answer, verdict = found.answer, found.verdict
-    allowed_gap = review.allowed_gap(own, verdict)
+    allowed_gap = review.allowed_gap(reviewing, verdict)
     bound, lowest, optimal = _against_bound(plan, stage, found, verdict.gap <= allowed_gap, bound)
     no = torch.zeros_like(optimal)
     columns = {
@@ -104,7 +104,7 @@ def conclude(plan: Plan, stage: Stage[Any], answer: Answer, bound: Bound, clock:
     best = [judge.is_response(seed) and not model.follower.box.has_integers for seed in seeds]
     known = no.new_tensor(best)[:, None]
     duals = model.follower.duals(torch.where(known, verdict.multipliers, torch.nan))
-    F, f = (torch.where(answer.standing == 0, own, torch.nan) for own in (verdict.F, verdict.f))
+    F, f = (torch.where(answer.standing == 0, value, torch.nan) for value in (verdict.F, verdict.f))
     step = {"F": F, "f": f, "best_F": F, "bound": lowest, "evaluations": counts.sum(0)}
     return Ending(rows, duals, texts, checked, step if found.resumed.any() else None)
 

@@ -30,7 +30,11 @@ def conclude_estimate(plan: Plan, stage: Stage[Any], state: Any, clock: Clock) -
         causes.append(next((cause for cause, holds in doubts.items() if holds), "estimated"))
         level = "follower" if rows["F"][seed].isfinite() else "leader"
         messages.append(sentence(plan, causes[-1], drift=rise, solves=solves, level=level))
-    texts = {"cause": causes, "status": [CAUSES[own].status for own in causes], "message": messages}
+    texts = {
+        "cause": causes,
+        "status": [CAUSES[cause].status for cause in causes],
+        "message": messages,
+    }
     step = {"F": rows["F"], "f": rows["f"], "best_F": rows["F"]}
     step["evaluations"] = stage.evaluator.counts.sum(0)
     return Ending(rows, {}, texts, not is_cut, step)

@@ -42,12 +42,12 @@ def stated(plan: Plan, u: Tensor, v: Tensor) -> Stated:
     """From reduced points [B, n] in the user's units. A level with one objective gets one axis."""
     reduction, device = plan.model.reduction, plan.model.device
     assert reduction is not None
-    x, y = (own.contiguous() for own in reduction.original(u.to(device), v.to(device)))
+    x, y = (points.contiguous() for points in reduction.original(u.to(device), v.to(device)))
     with torch.no_grad():
         F, f = (
             level.stated(x.clone(), y.clone()) for level in (reduction.leader, reduction.follower)
         )
-    return Stated(*(own.cpu().clone() for own in (x, y, F.squeeze(1), f.squeeze(1))))
+    return Stated(*(tensor.cpu().clone() for tensor in (x, y, F.squeeze(1), f.squeeze(1))))
 
 
 def _benson_gaps(
@@ -114,8 +114,8 @@ def _checked(
     caps = (
         Caps(
             *(
-                max(0, cap - int(own)) // points - 2
-                for cap, own in zip(task.caps, spent, strict=True)
+                max(0, cap - int(count)) // points - 2
+                for cap, count in zip(task.caps, spent, strict=True)
             )
         )
         if task.caps
@@ -124,9 +124,13 @@ def _checked(
     evaluator = Evaluator(model, counts.new_zeros(2, len(seed)), caps)
     evaluator.must_stop, evaluator.deadline = clock.check_deadline()
     streams = task.streams.at("final check").rows(seed).at(place)
-    own, u, v = replace(task, evaluator=evaluator, streams=streams), x[seed, place], y[seed, place]
+    checking, u, v = (
+        replace(task, evaluator=evaluator, streams=streams),
+        x[seed, place],
+        y[seed, place],
+    )
     try:
-        verdict = check(own, u, v, EFFORT).verdict
+        verdict = check(checking, u, v, EFFORT).verdict
     except Overdue:
         return _Checked(gap, violation, passed, refuted)
     allowed = plan.tol * verdict.scale + 16 * model.precision.eps * verdict.f.abs()
@@ -140,7 +144,7 @@ def _checked(
         (verdict.gap <= allowed) & ~evaluator.refused,
     )
     if model.reduction and model.reduction.trade_offs:
-        gaps = _benson_gaps(plan, own, u, v, BENSON_STARTS, evaluator.must_stop)
+        gaps = _benson_gaps(plan, checking, u, v, BENSON_STARTS, evaluator.must_stop)
         fails, holds = fails | (gaps > plan.tol), holds & (gaps <= plan.tol)
     counts.index_add_(1, seed, evaluator.counts)
     gap[seed, place], violation[seed, place] = gaps, verdict.violation
@@ -154,14 +158,16 @@ def conclude_fronts(
     """A seed's row is its compromise. With no front, it is the member nearest to feasibility."""
     model, task = plan.model, stage.task.of_seeds(stage.task.seed_index)
     stop = cause_of_stop(plan, clock, stage.evaluator.has_refused, False)
-    x, y = (own[:1].expand(len(task.seed_index), 1, -1) for own in (model.trial_x, model.trial_y))
+    x, y = (
+        trial[:1].expand(len(task.seed_index), 1, -1) for trial in (model.trial_x, model.trial_y)
+    )
     settled, returned = (
         torch.zeros_like(stage.evaluator.refused),
         torch.zeros_like(x[..., 0], dtype=torch.bool),
     )
     found = _checked(plan, task, x, y, returned, clock)
     if state is not None:
-        x, y = (own.clone() for own in stage.population(state).fields())
+        x, y = (tensor.clone() for tensor in stage.population(state).fields())
         settled, seen = stage.answer(state).settled, torch.zeros_like(x[..., 0], dtype=torch.bool)
         found = _checked(plan, task, x, y, seen, clock)
         for _ in range(1 + RETRIES):
@@ -212,5 +218,9 @@ def conclude_fronts(
         "feasible": returned.any(1).cpu(),
         "bound": torch.full_like(columns["violation"], torch.nan),
     }
-    texts = {"cause": causes, "status": [CAUSES[own].status for own in causes], "message": messages}
+    texts = {
+        "cause": causes,
+        "status": [CAUSES[cause].status for cause in causes],
+        "message": messages,
+    }
     return Ending(columns, {}, texts, bool((found.passed | ~returned).all()), None), fronts

@@ -131,9 +131,16 @@ def _values(model: Model, x: Tensor, y: Tensor, table: Tensor) -> list[Tensor]:
     """[K, P, 1 + m] of each level, for every instance at the same points [P, n]."""
 
     def of(part: Tensor) -> list[Tensor]:
-        at = x.repeat(len(part), 1), y.repeat(len(part), 1), part.repeat_interleave(len(x), 0)
+        arguments = (
+            x.repeat(len(part), 1),
+            y.repeat(len(part), 1),
+            part.repeat_interleave(len(x), 0),
+        )
         levels = model.leader, model.follower
-        return [level.raw(*map(torch.clone, at)).unflatten(0, (len(part), -1)) for level in levels]
+        return [
+            level.raw(*map(torch.clone, arguments)).unflatten(0, (len(part), -1))
+            for level in levels
+        ]
 
     with torch.no_grad():
         numbers = len(x) * max(model.width, int(model.elements))

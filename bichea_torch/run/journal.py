@@ -31,7 +31,7 @@ def journaled(store: Checkpoint, is_local: bool) -> Iterator[None]:
         return
     model, path = store.plan.model, store.path.with_name(store.path.name + names.JOURNAL_SUFFIX)
     known = {} if store.is_new or not path.exists() else read(path)
-    levels = [model.leader, model.follower, *(own.alone.follower for own in model.players)]
+    levels = [model.leader, model.follower, *(player.alone.follower for player in model.players)]
     with path.open("a" if known else "w", encoding="utf-8") as file:
         _write(
             file,
@@ -78,13 +78,13 @@ def _evaluate(
 ) -> Tensor:
     keys = [(number, *point) for point in torch.cat([x, y, *context], 1).tolist()]
     values = [known.get(key) for key in keys]
-    missing = [row for row, own in enumerate(values) if own is None]
+    missing = [row for row, found in enumerate(values) if found is None]
     for rows in [missing] * bool(missing) if vectorized else ([row] for row in missing):
         found = as_columns(
             level.blocks(*(part[rows] for part in (x, y, *context))), x[rows]
         ).tolist()
-        for row, own in zip(rows, found, strict=True):
-            values[row] = own
+        for row, computed in zip(rows, found, strict=True):
+            values[row] = computed
         _write(
             file,
             "\n".join(json.dumps([keys[row], list(map(repr, values[row] or ()))]) for row in rows),

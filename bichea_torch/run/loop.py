@@ -87,12 +87,12 @@ class BatchRun:
         snapshot = self.handle and self.handle.snapshot
         first, step = self._restore(snapshot) if snapshot else (0, 0)
         try:
-            for at in range(first, len(self.stages)):
-                if len(self.states) == at and self._is_over():
+            for index in range(first, len(self.stages)):
+                if len(self.states) == index and self._is_over():
                     break
-                with self.model.mode(self.stages[at].uses_autograd):
-                    self._run_stage(at, step if at == first else 0)
-                self.stages[at].release()
+                with self.model.mode(self.stages[index].uses_autograd):
+                    self._run_stage(index, step if index == first else 0)
+                self.stages[index].release()
                 self.recorder.flush()
         except Overdue:
             self.cut_short = True
@@ -120,23 +120,25 @@ class BatchRun:
     def _begun(self) -> list[Begun]:
         return [Begun(*pair) for pair in zip(self.stages, self.states, strict=False)]
 
-    def _run_stage(self, at: int, step: int) -> None:
-        stage, allowance = self.stages[at], self._allow(self.stages[at])
+    def _run_stage(self, place: int, step: int) -> None:
+        stage, allowance = self.stages[place], self._allow(self.stages[place])
         step = max(step, stage.first)
-        if len(self.states) == at:
+        if len(self.states) == place:
             self.evaluator.heed_deadline()
             self.cut_short |= stage.affordable_step(step, allowance) > step
-            self._note(at, stage.after(self._begun()))
+            self._note(place, stage.after(self._begun()))
             self._offer(step)
-        while step < stage.steps and (step := stage.next_step(self.states[at], step)) < stage.steps:
+        while (
+            step < stage.steps and (step := stage.next_step(self.states[place], step)) < stage.steps
+        ):
             index = stage.affordable_step(step, allowance)
             stopped = index >= stage.steps or self.clock.search_must_stop()
             self.cut_short |= stopped or index != step
             if stopped:
                 break
-            state, log = stage.step(self.states[at], index)
+            state, log = stage.step(self.states[place], index)
             label, step = stage.label(index), index + 1
-            self._note(at, state)
+            self._note(place, state)
             if self.answers and (not stage.answers or len(self.answers) > 1):
                 best = self._answer()[0]
                 log["best_F"] = torch.where(best.standing == Standing.FEASIBLE, best.F, torch.nan)
@@ -153,8 +155,8 @@ class BatchRun:
             for cap, spent in zip(caps, (sum(costs), *costs), strict=True)
         ]
         rest = (
-            cap - spent - own
-            for cap, spent, own in zip(caps, (sum(costs), *costs), shares, strict=True)
+            cap - spent - share
+            for cap, spent, share in zip(caps, (sum(costs), *costs), shares, strict=True)
         )
         self.evaluator.caps, evaluations = caps.less(*rest), min(shares) if caps else None
         if not self.task.budgeted:
@@ -166,18 +168,18 @@ class BatchRun:
         # A run that can be resumed keeps every step for its next turn.
         return Allowance(evaluations, None if self.handle else time_used)
 
-    def _note(self, at: int, state: Any) -> None:
+    def _note(self, index: int, state: Any) -> None:
         """Take note of a state that a stage has just returned."""
-        stage, self.states[at:] = self.stages[at], [state]
+        stage, self.states[index:] = self.stages[index], [state]
         self.cut_short |= self.evaluator.has_refused
         if not stage.answers:
             return
         answer = stage.answer(state)
         # A step that was cut short may have lost more than it found.
-        if self.evaluator.has_refused and (at in self.answers or stage.continues):
+        if self.evaluator.has_refused and (index in self.answers or stage.continues):
             kept = self.answers[max(self.answers)].or_better(answer)
             answer = replace(kept, settled=answer.settled).where(self.evaluator.refused, answer)
-        self.answers[at] = answer
+        self.answers[index] = answer
 
     def _offer(self, step: int) -> None:
         """Let the checkpoint go on from here."""
@@ -211,11 +213,11 @@ class BatchRun:
             return
         units, populations = self.model.units, []
         tensors = dict(units.named_tensors("units."))
-        for at, memory in enumerate(point.memories):
-            tensors |= dict(memory.named_tensors(f"follower{at}."))
-        for at, state in enumerate(point.states):
-            tensors |= dict(state.named_tensors(f"{at}."))
-            population = self.stages[at].population(state)
+        for index, memory in enumerate(point.memories):
+            tensors |= dict(memory.named_tensors(f"follower{index}."))
+        for index, state in enumerate(point.states):
+            tensors |= dict(state.named_tensors(f"{index}."))
+            population = self.stages[index].population(state)
             populations.append((population.x * units.x, population.y * units.y))
         blocks = self.recorder.first(point.logged)
         self.handle.keep(Snapshot(point.step, point.counts, populations, tensors, blocks))
@@ -227,17 +229,17 @@ class BatchRun:
         last, inner = len(points) - 1, self._inner_states(snapshot)
         self.evaluator.counts.copy_(snapshot.counts)
         self.recorder.replay([Block(*block) for block in snapshot.blocks])
-        for at, (x, y) in enumerate(points):
-            stage = self.stages[at]
+        for index, (x, y) in enumerate(points):
+            stage = self.stages[index]
             if inner:
-                state = inner[at]
+                state = inner[index]
             else:
                 self._allow(self.stages[last])
-                step = snapshot.step if at == last else stage.steps
+                step = snapshot.step if index == last else stage.steps
                 population = Points(x.to(device) / units.x, y.to(device) / units.y)
                 with self.model.mode(stage.uses_autograd):
                     state = stage.resume(population, step)
-            self._note(at, state)
+            self._note(index, state)
         return last, snapshot.step
 
     def _inner_states(self, snapshot: Snapshot) -> list[Any]:
@@ -251,10 +253,10 @@ class BatchRun:
             if not all(torch.equal(tensors[name], unit) for name, unit in units):
                 return []
             begun = self.stages[: len(snapshot.points)]
-            states = [stage.restored(tensors, f"{at}.") for at, stage in enumerate(begun)]
+            states = [stage.restored(tensors, f"{index}.") for index, stage in enumerate(begun)]
             memories = [
-                follower.memory.from_named_tensors(tensors, f"follower{at}.")
-                for at, follower in enumerate(self.followers)
+                follower.memory.from_named_tensors(tensors, f"follower{index}.")
+                for index, follower in enumerate(self.followers)
             ]
         except KeyError:
             return []

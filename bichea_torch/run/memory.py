@@ -33,7 +33,7 @@ def free_in_cgroups(root: Path = Path("/")) -> list[int]:
                 ):
                     folder = root / "sys/fs/cgroup" / name / group.relative_to("/")
                     with suppress(OSError, ValueError, KeyError):  # "max" is no limit
-                        most, used = (int((folder / own).read_text()) for own in (limit, usage))
+                        most, used = (int((folder / file).read_text()) for file in (limit, usage))
                         stats = dict(
                             map(str.split, (folder / "memory.stat").read_text().splitlines())
                         )

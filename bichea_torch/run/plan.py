@@ -109,7 +109,8 @@ class Plan:
             count = math.ceil(len(seeds) / fitting)
         count = min(count, len(seeds))
         return [
-            seeds[at * len(seeds) // count : (at + 1) * len(seeds) // count] for at in range(count)
+            seeds[index * len(seeds) // count : (index + 1) * len(seeds) // count]
+            for index in range(count)
         ]
 
     def settings(self) -> dict[str, Any]:
@@ -173,7 +174,7 @@ def _fingerprint(model: Model) -> str:
         model.leader.trial_values,
         model.follower.trial_values,
     ]
-    digits, powers = torch.cat([own.flatten() for own in numbers]).double().cpu().frexp()
+    digits, powers = torch.cat([tensor.flatten() for tensor in numbers]).double().cpu().frexp()
     coarse = torch.stack([(1024 * digits).round(), powers]).nan_to_num()
     return f"{zlib.crc32(coarse.numpy().tobytes()):08x}"
 

@@ -41,7 +41,9 @@ class Recorder:
             self.flush()
         # A log may be a view, which would keep its whole population alive.
         self.count += 1
-        self._pending.append((self.count, label, {name: own.clone() for name, own in log.items()}))
+        self._pending.append(
+            (self.count, label, {name: values.clone() for name, values in log.items()})
+        )
         if len(self._pending) >= FLUSH_STEPS or time.monotonic() - self._flushed > FLUSH_SECONDS:
             self.flush()
 

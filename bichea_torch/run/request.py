@@ -150,7 +150,7 @@ def read_earlier(result: Result, problem: Problem) -> tuple[Tensor, Tensor]:
     """The x and y [K, n] of a result's best distinct answers. Bounds may have moved since."""
     followers = problem.follower if isinstance(problem.follower, Sequence) else [problem.follower]
     bounds = read_bounds(problem.leader.bounds, problem.leader.integer)
-    sizes = len(bounds.low), sum(len(read_bounds(own.bounds, None).low) for own in followers)
+    sizes = len(bounds.low), sum(len(read_bounds(level.bounds, None).low) for level in followers)
     if sizes != (result.problem.nx, result.problem.ny):
         raise ProblemError(
             f"x0 is a result with {result.problem.nx}+{result.problem.ny} variables, but this "
@@ -178,11 +178,11 @@ def read_x0(x0: Any, problem: Problem) -> Tensor:
     high = np.where(bounds.open_high, np.inf, bounds.high)
     wrong = (values < low) | (values > high) | (bounds.integer & (values % 1 != 0))
     if wrong.any():
-        row, at = np.argwhere(wrong)[0]
+        row, column = np.argwhere(wrong)[0]
         raise ProblemError(
-            f"x0 gives variable {at} the value {values[row, at]:g}, but it must be "
-            f"{'an integer ' * int(bounds.integer[at])}within its bounds "
-            f"({low[at]:g}, {high[at]:g})."
+            f"x0 gives variable {column} the value {values[row, column]:g}, but it must be "
+            f"{'an integer ' * int(bounds.integer[column])}within its bounds "
+            f"({low[column]:g}, {high[column]:g})."
         )
     return rows
 

@@ -66,10 +66,10 @@ class Review(NamedTuple):
         for further, wanted in ((False, refuted), (True, held)):
             if not len(rows := indices(wanted & eligible)):
                 continue
-            own, before = task.of_seeds(rows, further), found.rows(rows)
-            again, was_free = self._resumed(own, before, attempt)
-            after, free = self.of(own, again, attempt + 1)
-            task.evaluator.counts[:, rows] = own.evaluator.counts
+            resuming, before = task.of_seeds(rows, further), found.rows(rows)
+            again, was_free = self._resumed(resuming, before, attempt)
+            after, free = self.of(resuming, again, attempt + 1)
+            task.evaluator.counts[:, rows] = resuming.evaluator.counts
             after = replace(after, resumed=~all_false(rows))
             # A point at the widest edge is no better an answer, and its digits are worse.
             endless = (after.at_open_end | ~after.verdict.follower_feasible) & further

@@ -138,7 +138,7 @@ def prepared(
     was_proved = isinstance(x0, Result) and x0.best.proof == "global"
     if isinstance(x0, Result):
         x0, y0 = read_earlier(x0, problem)
-    plain = {own.name: given[own.name] for own in fields(Request) if own.name in given}
+    plain = {field.name: given[field.name] for field in fields(Request) if field.name in given}
     plain["x0"] = read_x0(x0, problem)
     request = Request(
         problem, **plain, y0=y0, proves_first=was_proved,
@@ -163,8 +163,8 @@ def _run_on_worker(
     plan = make_plan(replace(request, rows=len(seeds)), clock.search_must_stop)
     parts = plan.batches(seeds, sharers=sharers)
     runs = [
-        BatchRun(plan, part, clock.share(len(parts) - at), observer, None).run()
-        for at, part in enumerate(parts)
+        BatchRun(plan, part, clock.share(len(parts) - index), observer, None).run()
+        for index, part in enumerate(parts)
     ]
     merged = replace(merge([result for result, _ in runs]), time=clock.elapsed)
     return merged, all(final for _, final in runs)
@@ -183,7 +183,7 @@ def _callers_plan(request: Request, clock: Clock) -> Plan:
 def _check_fit(plan: Plan, store: Checkpoint) -> None:
     """A checkpoint's batches were sized for the machine that began it."""
     waiting = [
-        b for at, b in enumerate(store.contents.batches) if at not in store.contents.finished
+        b for index, b in enumerate(store.contents.batches) if index not in store.contents.finished
     ]
     if waiting and len(plan.batches(max(waiting, key=len))) > 2:
         raise ProblemError(

@@ -66,8 +66,8 @@ def sweep(problem: Problem, table: Any, seeds: int | Sequence[int] = 3, **option
         store = Checkpoint(path, plan, listed, f"{zlib.crc32(table.numpy().tobytes()):08x}")
         if not store.contents.batches:
             here, workers = replace(request, device=plan.model.device), cluster and cluster.workers
-            at = here, plan.model.stated, table, len(listed), workers or 1, clock
-            store.contents.batches = batches_of(*at)
+            arguments = here, plan.model.stated, table, len(listed), workers or 1, clock
+            store.contents.batches = batches_of(*arguments)
         batches, watching = store.contents.batches, (options["callback"], options["progress"])
         with Observers(plan, store, clock, folder, *watching, len(listed)) as observers:
             store.save()
@@ -127,7 +127,11 @@ def _run_here(
 
 def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
     arguments = inspect.signature(solve).parameters.values()
-    defaults = {own.name: own.default for own in arguments if own.kind == own.KEYWORD_ONLY}
+    defaults = {
+        argument.name: argument.default
+        for argument in arguments
+        if argument.kind == argument.KEYWORD_ONLY
+    }
     del defaults["parameters"]
     for name in options.keys() - defaults.keys():
         raise ProblemError(f"sweep has no argument {name}.{suggestion(name, defaults)}")
@@ -139,12 +143,16 @@ def _read_table(table: Any, problem: Problem) -> tuple[Tensor, list[str]]:
     if problem.parameters is None:
         raise ProblemError("A sweep needs a problem with parameters=, whose functions take p.")
     size = len(read_parameters(problem.parameters))
-    names = [str(name) for name in getattr(table, "columns", (f"p{at}" for at in range(size)))]
+    names = [
+        str(name) for name in getattr(table, "columns", (f"p{index}" for index in range(size)))
+    ]
     given = table.detach().cpu() if isinstance(table, Tensor) else table
     given = given.to_numpy() if hasattr(given, "to_numpy") else given
     if not hasattr(given, "__len__") or isinstance(given, str | dict) or not np.ndim(given[:1]):
         raise ProblemError(f"The table must have a row for each instance; got {table!r:.80}.")
     if not 0 < len(given) <= MOST_INSTANCES:
         raise ProblemError(f"The table has {len(given):,} rows; it needs 1 to {MOST_INSTANCES:,}.")
-    rows = [read_parameters(row, size, f"Row {at} of the table") for at, row in enumerate(given)]
+    rows = [
+        read_parameters(row, size, f"Row {index} of the table") for index, row in enumerate(given)
+    ]
     return torch.from_numpy(np.stack(rows)), names

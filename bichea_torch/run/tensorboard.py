@@ -129,7 +129,9 @@ class TensorBoardWriter:
         frame = sweep.to_frame()[["F", "success", "follower_gap"]].astype(float)
         tags = [f"instances/{name}" for name in frame]
         rows = enumerate(frame.to_numpy().tolist())
-        self._write("", [(at, _scalars(zip(tags, row, strict=True))) for at, row in rows], False)
+        self._write(
+            "", [(index, _scalars(zip(tags, row, strict=True))) for index, row in rows], False
+        )
 
     def _write(self, run: str, summaries: list[tuple[int, Summary]], with_layout: bool) -> None:
         if self.failed:

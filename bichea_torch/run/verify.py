@@ -134,8 +134,8 @@ def _pairs(x: Any, y: Any, nx: int, ny: int) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def _by_benson(reduction: Reduction, x: Any, y: Any, effort: float, seed: int) -> Verification:
     like, boxes = reduction.x_box.low, (reduction.x_box, reduction.y_box)
-    given = [own.to(like) for own in _pairs(x, y, reduction.nx, reduction.ny)]
-    xs, ys = (box.confine(own) for box, own in zip(boxes, given, strict=True))
+    given = [points.to(like) for points in _pairs(x, y, reduction.nx, reduction.ny)]
+    xs, ys = (box.confine(points) for box, points in zip(boxes, given, strict=True))
     streams = Streams.of([seed] * len(xs), like.device, like.dtype).at("verify")
     found = benson(reduction, xs, ys, max(1, round(BENSON_STARTS * effort)), streams)
     missed = [(given[0] - xs).abs(), (given[1] - ys).abs()]
@@ -150,7 +150,7 @@ def _by_benson(reduction: Reduction, x: Any, y: Any, effort: float, seed: int) -
         proved | (found.gap > 0),
         proved,
     )
-    return Verification(*(own.cpu() for own in values))
+    return Verification(*(value.cpu() for value in values))
 
 
 def _checked(task: Task, x: Tensor, y: Tensor, effort: float, widenings: int) -> Verdict:

@@ -17,8 +17,8 @@ def combined(weights: Tensor, rows: Tensor) -> Tensor:
 def lagrangian(values: Tensor, multipliers: Tensor) -> Tensor:
     """The first of the rows [b, ≥ 1 + m, n], less the next m times their multipliers [b, m]."""
     m = multipliers.shape[1]
-    own = values.select(1, 0)
-    return own - combined(multipliers, values.narrow(1, 1, m)) if m else own
+    objective = values.select(1, 0)
+    return objective - combined(multipliers, values.narrow(1, 1, m)) if m else objective
 
 
 def outer(vector: Tensor) -> Tensor:

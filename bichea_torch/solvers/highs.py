@@ -51,13 +51,13 @@ class Matrix:
     """Rows that are scaled to a largest entry of 1, so that tolerances do not depend on units."""
 
     def __init__(self, entries: Any) -> None:
-        self.entries = own = sparse.csr_array(entries)
-        self.row_of = np.repeat(np.arange(own.shape[0]), np.diff(own.indptr))
-        largest = np.zeros(own.shape[0])
-        np.maximum.at(largest, self.row_of, abs(own.data))
+        self.entries = compressed = sparse.csr_array(entries)
+        self.row_of = np.repeat(np.arange(compressed.shape[0]), np.diff(compressed.indptr))
+        largest = np.zeros(compressed.shape[0])
+        np.maximum.at(largest, self.row_of, abs(compressed.data))
         self.scale = np.where(largest > 0, largest, 1)
-        scaled = own.data / self.scale[self.row_of], own.indices, own.indptr
-        self.rows = sparse.csr_array(scaled, own.shape)
+        scaled = compressed.data / self.scale[self.row_of], compressed.indices, compressed.indptr
+        self.rows = sparse.csr_array(scaled, compressed.shape)
         self._groups: tuple[Any, list[Any]] = None, []
 
     def groups(self, hessian: Any) -> list[tuple[Array, Array, "Matrix", Any]]:
@@ -71,8 +71,8 @@ class Matrix:
             of_row[self.row_of] = group[self.entries.indices]
             parts = zip(by_label(group), by_label(of_row, group.max() + 1), strict=True)
             self._groups = hessian, [
-                (at, rows, Matrix(self.entries[rows][:, at]), hessian[:, at][at].tocsc())
-                for at, rows in parts
+                (held, rows, Matrix(self.entries[rows][:, held]), hessian[:, held][held].tocsc())
+                for held, rows in parts
             ]  # fmt: skip
         return self._groups[1]
 

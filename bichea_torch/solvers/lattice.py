@@ -15,7 +15,10 @@ class Lattice:
 
     def __init__(self, box: Box, budget: int) -> None:
         self.box = box
-        self.widths, self.budget = [int(own) for own in box.width[box.discrete].tolist()], budget
+        self.widths, self.budget = (
+            [int(width) for width in box.width[box.discrete].tolist()],
+            budget,
+        )
         self.count = math.prod(width + 1 for width in self.widths)
         self.exhaustive = self.count <= budget
 
@@ -56,4 +59,4 @@ def _moves(widths: list[int], budget: int) -> list[tuple[int, ...]]:
     pairs = ((axis, axis + apart) for apart in range(1, n) for axis in range(n - apart))
     for one, other in itertools.islice(pairs, max(n, budget // 4)):
         moves |= {move((one, a), (other, b)) for a in (-1, 1) for b in (-1, 1)}
-    return sorted(moves - {move()}, key=lambda own: (sum(map(abs, own)), own))
+    return sorted(moves - {move()}, key=lambda step: (sum(map(abs, step)), step))

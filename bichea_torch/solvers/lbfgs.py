@@ -105,22 +105,22 @@ def lbfgs(
             return _Evaluated(z, value.detach(), derivative(value, leaf).nan_to_num(0, 0, 0))
 
     rows = torch.arange(len(start), device=start.device)
-    at = found = evaluated(rows, start)
+    current = found = evaluated(rows, start)
     pairs = kept = pairs or CurvaturePairs.empty(start)
-    length, stalls = torch.ones_like(at.value), torch.zeros_like(rows)
+    length, stalls = torch.ones_like(current.value), torch.zeros_like(rows)
     finished = torch.zeros_like(rows, dtype=torch.bool)
     for count in range(2, 2 + int(evaluations.max())):
-        free = region.free(at.z, at.gradient)[:, None]
-        first = FIRST_STEP * region.length(at.z).amin(1, keepdim=True)
+        free = region.free(current.z, current.gradient)[:, None]
+        first = FIRST_STEP * region.length(current.z).amin(1, keepdim=True)
         face = (lambda vectors: vectors) if free.all() else free.mul
-        step = length[:, None] * pairs.direction(at.gradient, face, first)
-        tried = evaluated(rows, (at.z + step).clamp(region.low, region.high))
-        step, rise = tried.z - at.z, tried.value - at.value
-        slope = (at.gradient * step).sum(1)
-        least = 4 * region.precision.eps * at.value.abs()
+        step = length[:, None] * pairs.direction(current.gradient, face, first)
+        tried = evaluated(rows, (current.z + step).clamp(region.low, region.high))
+        step, rise = tried.z - current.z, tried.value - current.value
+        slope = (current.gradient * step).sum(1)
+        least = 4 * region.precision.eps * current.value.abs()
         enough = (rise <= ARMIJO * slope) & (slope < 0)
-        change = tried.gradient - at.gradient
-        pairs, at = pairs.pushed(step * enough[:, None], change), tried.where(enough, at)
+        change = tried.gradient - current.gradient
+        pairs, current = pairs.pushed(step * enough[:, None], change), tried.where(enough, current)
         shorter = length * (-slope / (2 * (rise - slope))).nan_to_num(0).clamp(0.05, 0.5)
         # Where the function does not curve upwards, the step was too short.
         longer = torch.where((step * change).sum(1) > 0, 1, 4 * length)
@@ -129,11 +129,13 @@ def lbfgs(
             enough, (stalls + 1) * (-rise <= least), stalls + (slope.abs() <= least)
         )
         finished[rows] = stalls >= PATIENCE
-        over = finished[rows] | (count >= evaluations[rows]) | (at.value >= region.precision.huge)
+        over = (
+            finished[rows] | (count >= evaluations[rows]) | (current.value >= region.precision.huge)
+        )
         if (over := over | must_stop(rows)).any():
-            found, kept, going = found.put(rows, at), kept.put(rows, pairs), indices(~over)
+            found, kept, going = found.put(rows, current), kept.put(rows, pairs), indices(~over)
             rows, length, stalls = rows[going], length[going], stalls[going]
-            at, pairs = at.rows(going), pairs.rows(going)
+            current, pairs = current.rows(going), pairs.rows(going)
             if not len(rows):
                 break
     return Descended(found.z, found.value, finished & (found.value < region.precision.huge), kept)

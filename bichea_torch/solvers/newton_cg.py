@@ -65,8 +65,8 @@ def newton_cg(
         step = _step(curvature, here, gradient * moving[:, None], ridge, tolerance / 10, region)
         going = indices(moving)
         rows, rounding = rows[going], 16 * precision.eps * size[going]
-        at = here[going], value[going], gradient[going], step[going]
-        z[rows], gain = _backtrack(objective, rows, *at, rounding, region)
+        arguments = here[going], value[going], gradient[going], step[going]
+        z[rows], gain = _backtrack(objective, rows, *arguments, rounding, region)
         # A step that gains more than the quadratic model allows is too short, as on exp(y).
         promised = -dot(gradient, step)[going, 0]
         if len(short := indices(gain > (LONGER * promised).maximum(1e3 * rounding))):

@@ -61,16 +61,16 @@ def cma_search(
     # An exact penalty lets the search slide along an equality, which no sample ever meets.
     weights = 10 * found.warm_start.multipliers.abs()[rows] * program.equality[rows]
 
-    def keys(own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def keys(sampled: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For values [b, P, 1 + m]: the excess violation, its inequality part, and the merit."""
         equality = program.equality[rows, None]
-        missed = violations(own[..., 1:], equality)
+        missed = violations(sampled[..., 1:], equality)
         excess = (missed - tolerance).relu()
         priced = weights[:, None] > 0
         return (
             excess.sum(2),
             (excess * ~priced).sum(2),
-            own[..., 0] + (missed * weights[:, None]).sum(2),
+            sampled[..., 0] + (missed * weights[:, None]).sum(2),
         )
 
     finished[rows] = False

@@ -17,16 +17,16 @@ from .scans import Moves
 STRIDE, PLACES = 5, 48
 LEAST_VARIABLES = 100  # fewer are as quickly scanned one by one
 
-Merit = Callable[[Tensor, Tensor], Tensor]  # maps rows [b] and points [b, P, n] to [b, P]
+PointValues = Callable[[Tensor, Tensor], Tensor]  # maps rows [b] and points [b, P, n] to [b, P]
 
 
-def _slopes(merit: Merit, rows: Tensor, points: Tensor) -> Tensor:
+def _slopes(merit: PointValues, rows: Tensor, points: Tensor) -> Tensor:
     with torch.enable_grad():
         leaf = points.clone().requires_grad_()
         return finite_derivative(merit(rows, leaf), leaf)
 
 
-def are_apart(box: Box, merit: Merit, point: Tensor, streams: Streams) -> Tensor:
+def are_apart(box: Box, merit: PointValues, point: Tensor, streams: Streams) -> Tensor:
     """[B]: whether a variable's slope ignores the others that move with it, by one trial."""
     rows, axes = (torch.arange(size, device=point.device) for size in point.shape)
     position, chance = streams.uniform(2, 1, box.size).unbind(1)
@@ -39,7 +39,7 @@ def are_apart(box: Box, merit: Merit, point: Tensor, streams: Streams) -> Tensor
 
 
 def profiled_moves(
-    box: Box, merit: Merit, rows: Tensor, point: Tensor, margin: Tensor, streams: Streams
+    box: Box, merit: PointValues, rows: Tensor, point: Tensor, margin: Tensor, streams: Streams
 ) -> Moves:
     """As `best_moves`, for some rows. Its gains are estimates, and it sees no jump."""
     axes, step = torch.arange(box.size, device=point.device), box.width / PLACES

@@ -74,13 +74,17 @@ class Race:
 
     def negligible_gain(self, rows: Tensor, values: Tensor, equality: Tensor) -> Tensor:
         """[b], for rows that have reached the values [b, 1 + m + e]; these may lower `best`."""
-        group, own, m = self.group.index_select(0, rows), values.select(1, 0), equality.shape[1]
-        feasible = own
+        group, objective, m = (
+            self.group.index_select(0, rows),
+            values.select(1, 0),
+            equality.shape[1],
+        )
+        feasible = objective
         if m:
             failing = (violations(values.narrow(1, 1, m), equality) > self.tolerance).any(1)
-            feasible = own.masked_fill(failing, torch.inf)
+            feasible = objective.masked_fill(failing, torch.inf)
         self.best.scatter_reduce_(0, group, feasible, "amin")
-        return (own - self.best.index_select(0, group)).mul_(self.negligible)
+        return (objective - self.best.index_select(0, group)).mul_(self.negligible)
 
 
 @dataclass(frozen=True)

@@ -109,4 +109,4 @@ def best_moves(
             chosen[rows] = torch.where(value < lowest[rows], position, chosen[rows])
             lowest[rows] = value.minimum(lowest[rows])
     ranking = lowest.argsort(dim=1, stable=True)
-    return Moves(*(own.gather(1, ranking) for own in (variables, chosen, unmoved - lowest)))
+    return Moves(*(tensor.gather(1, ranking) for tensor in (variables, chosen, unmoved - lowest)))

@@ -55,7 +55,7 @@ class Disjunctive:
 
     @property
     def has_affine_rows(self) -> bool:
-        return all(own.is_affine for own in (self.inequalities, self.equalities, self.slacks))
+        return all(part.is_affine for part in (self.inequalities, self.equalities, self.slacks))
 
     def blocks(self) -> list[tuple[Array, "Disjunctive"]]:
         """Independent programs with their columns. The first has the objective's constant."""
@@ -80,19 +80,19 @@ class Disjunctive:
         objectives = self.objective.by_blocks(labels).split(np.arange(len(columns)), labels)
         return [
             (
-                at,
+                variables,
                 Disjunctive(
-                    self.low[at],
-                    self.high[at],
-                    self.integer[at],
+                    self.low[variables],
+                    self.high[variables],
+                    self.integer[variables],
                     F,
                     ge,
                     eq,
                     slacks,
-                    np.searchsorted(at, paired),
+                    np.searchsorted(variables, paired),
                 ),
             )
-            for at, paired, F, ge, eq, slacks in zip(
+            for variables, paired, F, ge, eq, slacks in zip(
                 columns, partners, objectives, *split, strict=True
             )
         ]
@@ -141,7 +141,9 @@ class Tree:
             return Outcome([], -np.inf, True, nodes, failed=True)
         status, bound = model.getStatus(), model.getDualbound()
         found = model.getSols()[:POINTS]
-        points = [np.array([solution[own] for own in self.variables]) for solution in found]
+        points = [
+            np.array([solution[variable] for variable in self.variables]) for solution in found
+        ]
         points = [point for point in points if self.program.objective(point)[0] < self.cutoff]
         finished = status not in ("totalnodelimit", "userinterrupt", "timelimit")
         failed = finished and status not in ("optimal", "gaplimit", "infeasible")

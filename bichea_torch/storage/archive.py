@@ -91,7 +91,7 @@ def unpack(data: bytes) -> Contents:
     document = migrations.migrate(names.CHECKPOINT, version, header | {"members": members})
     return Contents(
         **{field: document[name] for name, field in names.HEADER_FIELDS.items()},
-        finished={int(at): text for at, text in _below(results, document["members"]).items()},
+        finished={int(index): text for index, text in _below(results, document["members"]).items()},
         snapshot=_snapshot(document) if document[names.POSITION] else None,
     )
 
@@ -102,11 +102,14 @@ def _snapshot(document: dict[str, Any]) -> Snapshot:
     return Snapshot(
         step,
         members[names.COUNTS],
-        [(members[x.format(stage=at)], members[y.format(stage=at)]) for at in range(last + 1)],
+        [
+            (members[x.format(stage=index)], members[y.format(stage=index)])
+            for index in range(last + 1)
+        ],
         _below(names.STATE, members) if document[names.WRITER] == writer() else {},
         [
-            (steps, labels, _below(names.CURVES.format(block=at), members))
-            for at, (steps, labels) in enumerate(document[names.BLOCKS])
+            (steps, labels, _below(names.CURVES.format(block=index), members))
+            for index, (steps, labels) in enumerate(document[names.BLOCKS])
         ],
     )
 

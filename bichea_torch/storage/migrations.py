@@ -38,8 +38,8 @@ def _checkpoint_1_to_2(document: Document) -> Document:
         members["counts"] = old["counts"]
         nx = document["identity"]["problem"]["leader's bounds"].shape[1]
         for stage in range(document["position"][0] + 1):
-            own = {k[2:]: v for k, v in old.items() if k.startswith(f"{stage}.")}
-            members[f"points/{stage}/x"], members[f"points/{stage}/y"] = _points_of(own, nx)
+            entries = {k[2:]: v for k, v in old.items() if k.startswith(f"{stage}.")}
+            members[f"points/{stage}/x"], members[f"points/{stage}/y"] = _points_of(entries, nx)
     return document | {"members": members, "writer": None}
 
 
@@ -133,7 +133,9 @@ def _checkpoint_2_to_3(document: Document) -> Document:
     begun = [stage for stage in stages if stage[0] < step] or stages[:1]
     for name in "xy":
         points = members[f"points/0/{name}"]
-        members |= {f"points/{at}/{name}": points[:, stage[1]] for at, stage in enumerate(begun)}
+        members |= {
+            f"points/{index}/{name}": points[:, stage[1]] for index, stage in enumerate(begun)
+        }
     first, _, from_zero = begun[-1]
     return document | {"members": members, "position": [len(begun) - 1, step - first * from_zero]}
 

@@ -194,7 +194,7 @@ def ds3(nx: int = 10, ny: int = 10, deceptive: bool = False) -> Problem:
         return _on_circle(x1, x[..., 1], _ds3_radius(x1), angle, shift)
 
     def follower(x: Tensor, y: Tensor) -> list[Tensor]:
-        return [y[..., at] + squares((y - x)[..., 2:]) for at in (0, 1)]
+        return [y[..., index] + squares((y - x)[..., 2:]) for index in (0, 1)]
 
     x1 = _along(0, 1.5, 16)[:, None]
     arcs = _on_circle(x1, (1 - x1**2).relu(), _ds3_radius(x1), _along(0, math.pi / 2))

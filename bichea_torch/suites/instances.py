@@ -20,13 +20,17 @@ def read_instance(path: Path) -> Problem:
     """From either file; the other lies beside it."""
     if not path.is_file():
         raise ProblemError(f"Cannot read {path}: there is no such file.")
-    suffix = next(own for own in (*MODEL_SUFFIXES, ".aux") if path.name.lower().endswith(own))
+    suffix = next(
+        ending for ending in (*MODEL_SUFFIXES, ".aux") if path.name.lower().endswith(ending)
+    )
     stem = path.name[: -len(suffix)]
-    aux = Aux(path if suffix == ".aux" else _beside(path, [stem + own for own in AUX_SUFFIXES]))
+    aux = Aux(
+        path if suffix == ".aux" else _beside(path, [stem + ending for ending in AUX_SUFFIXES])
+    )
     if suffix == ".aux":  # the name within it is only a hint, and stale after a renaming
         hint = Path(aux.model_file).name
         path = _beside(
-            path, [stem + own for own in MODEL_SUFFIXES] + [hint, f"{hint}.gz"] * bool(hint)
+            path, [stem + ending for ending in MODEL_SUFFIXES] + [hint, f"{hint}.gz"] * bool(hint)
         )
     mps = Mps(path)
     if aux.entries["IC"] or aux.entries["IB"]:
@@ -36,13 +40,16 @@ def read_instance(path: Path) -> Problem:
         set(aux.chosen("LR", list(mps.rows), "row")),
         dict(zip(chosen, aux.numbers("LO"), strict=True)),
     )
-    x, y = ([name for name in mps.columns if (name in costs) == own] for own in (False, True))
+    x, y = (
+        [name for name in mps.columns if (name in costs) == is_followers]
+        for is_followers in (False, True)
+    )
     if not x or not y:
         raise ProblemError(f"{aux.path} leaves the {'follower' if x else 'leader'} no variable.")
-    places = {name: at for at, name in enumerate(x + y)}
+    places = {name: index for index, name in enumerate(x + y)}
 
-    def level(names: list[str], objective: Terms, own: list[Row], maximize: bool) -> Level:
-        value, kinds = _function([objective], places, True), _constraints(own)
+    def level(names: list[str], objective: Terms, constraints: list[Row], maximize: bool) -> Level:
+        value, kinds = _function([objective], places, True), _constraints(constraints)
         ge, le, eq = (_function(kind, places) if kind else None for kind in kinds)
         columns = [mps.columns[name] for name in names]
         return Level(
@@ -50,14 +57,14 @@ def read_instance(path: Path) -> Problem:
             ge=ge, le=le, eq=eq, maximize=maximize, integer=[column.integer for column in columns],
         )  # fmt: skip
 
-    own, others = (
+    followers, others = (
         [row for name, row in mps.rows.items() if (name in rows) == side] for side in (True, False)
     )
     objective = {name: column.cost or 0 for name, column in mps.columns.items()}, mps.constant
     try:
         return Problem(
             level(x, objective, others, mps.maximize),
-            level(y, (costs, 0), own, aux.maximize),
+            level(y, (costs, 0), followers, aux.maximize),
             name=stem,
         )
     except ProblemError as error:

@@ -41,7 +41,7 @@ class Faces:
     def may_tie(self) -> bool:
         """An LP's vertex is its only optimum if all that holds it there has a price."""
         linear = self.program.hessian is None and not self.program.integer.any()
-        return not linear or int(sum(own.sum() for own in self._priced)) < len(self.y)
+        return not linear or int(sum(priced.sum() for priced in self._priced)) < len(self.y)
 
     def responses(self) -> HighsProgram:
         """The points that tie with y."""

@@ -69,7 +69,8 @@ class Programs:
         self.evaluator, self.form, self.level = evaluator, form, evaluator.model.follower
         box = self.level.box
         self.low, self.high, self.integer, self.equality = (
-            own.cpu().numpy() for own in (box.lowest, box.highest, box.integer, self.level.equality)
+            tensor.cpu().numpy()
+            for tensor in (box.lowest, box.highest, box.integer, self.level.equality)
         )
         self.integer = self.integer & (form.kind == "MILP")
         self.matrix, self.hessian = Matrix(form.matrix), self._triangle(form.hessian)
@@ -81,31 +82,34 @@ class Programs:
         def function(y: Tensor) -> Tensor:
             return self.evaluator.follower(seed_index, x[:, None].clone(), y)
 
-        at = origin.expand(len(x), -1)
+        origins = origin.expand(len(x), -1)
         if form.varies:
-            values, jacobian, hessians = expand(function, at, [0])
+            values, jacobian, hessians = expand(function, origins, [0])
             gradient, matrix, hessian = jacobian[:, 0], jacobian[:, 1:], hessians[:, 0]
             usable = (matrix.flatten(1).sum(1) + hessian.flatten(1).sum(1)).isfinite() & is_convex(
                 hessian
             )
             usable &= ~(hessian.flatten(1).any(1) & (form.kind != "QP"))
         else:
-            (values, gradient), (matrix, hessian) = value_and_gradient(function, at), self.tensors
+            (values, gradient), (matrix, hessian) = (
+                value_and_gradient(function, origins),
+                self.tensors,
+            )
             usable = ~all_false(seed_index)
         usable &= gradient.isfinite().all(1) & (
             values.abs().amax(1) < self.evaluator.model.precision.huge
         )
-        cost, offset = gradient - _times(hessian, at), values[:, 1:] - _times(matrix, at)
+        cost, offset = gradient - _times(hessian, origins), values[:, 1:] - _times(matrix, origins)
         return Coefficients(cost, hessian, matrix, offset, usable)
 
-    def each(self, at: Coefficients) -> Iterator[HighsProgram]:
-        costs, offsets = at.cost.cpu().numpy(), at.offset.cpu().numpy()
+    def each(self, coefficients: Coefficients) -> Iterator[HighsProgram]:
+        costs, offsets = coefficients.cost.cpu().numpy(), coefficients.offset.cpu().numpy()
         matrix, hessian = self.matrix, self.hessian
         for row, (cost, offset) in enumerate(zip(costs, offsets, strict=True)):
             if self.form.varies:
                 matrix, hessian = (
-                    Matrix(at.matrix[row].cpu().numpy()),
-                    self._triangle(at.hessian[row].cpu().numpy()),
+                    Matrix(coefficients.matrix[row].cpu().numpy()),
+                    self._triangle(coefficients.hessian[row].cpu().numpy()),
                 )
             limits = -offset, np.where(self.equality, -offset, np.inf)
             yield HighsProgram(cost, matrix, *limits, self.low, self.high, self.integer, hessian)

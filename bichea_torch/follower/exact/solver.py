@@ -77,10 +77,11 @@ class ExactFollower(AssistedFollower):
         rows = indices(known.finished & self._may_tie_inside)
         if not len(rows):
             return known
-        seed_index, own = seed_index[rows], known.rows(rows)
-        other = self._from_helper(seed_index, x[rows], own, FULL)
+        seed_index, finished = seed_index[rows], known.rows(rows)
+        other = self._from_helper(seed_index, x[rows], finished, FULL)
         self.mark(
-            "ties_matter", seed_index[(other.F - own.F).abs() > self.resolution(seed_index, own.F)]
+            "ties_matter",
+            seed_index[(other.F - finished.F).abs() > self.resolution(seed_index, finished.F)],
         )
         return known.put(rows, other)
 
@@ -93,15 +94,17 @@ class ExactFollower(AssistedFollower):
 
     def certify(self, x: Tensor, y: Tensor, streams: Streams, effort: float) -> Certificate:
         every = self.task.seed_index
-        at = self._admitting(self.programs.coefficients(every, x), y, self.feasibility.allowed)
-        solved = self._solve(every, x, at, y)
+        coefficients = self._admitting(
+            self.programs.coefficients(every, x), y, self.feasibility.allowed
+        )
+        solved = self._solve(every, x, coefficients, y)
         best, multipliers = solved.solution, solved.solution.multipliers
         if self.model.leader.reads_duals:
             given = replace(best, y=select(best.finished, y, best.y))
             options = self._along(every, x, given, solved.faces, indices(best.finished), duals=True)
             multipliers = choose(self, every, x, options).response.multipliers
         chosen = self._settle(every, x, best, solved.faces, y)
-        failed = solved.solved.new_tensor([own.has_failed for own in solved.faces])
+        failed = solved.solved.new_tensor([face.has_failed for face in solved.faces])
         ties = torch.where(failed, Evidence.TIES_FAILED, Evidence.TIES_PROVED * self.ties_are_exact)
         exact = Certificate(best, chosen, multipliers, ties | int(Evidence.PROVED))
         if (proved := solved.solved & solved.resolved).all():
@@ -122,17 +125,17 @@ class ExactFollower(AssistedFollower):
         return not (self.affine or self.unique or self.task.structure.large_follower)
 
     def _respond(self, seed_index: Tensor, x: Tensor, near: Tensor, effort: Effort) -> Response:
-        at = self._admitting(
+        coefficients = self._admitting(
             self.programs.coefficients(seed_index, x), near, self.feasibility.tolerance
         )
-        solution, solved, _, faces = self._solve(seed_index, x, at, near)
+        solution, solved, _, faces = self._solve(seed_index, x, coefficients, near)
         response = self._settle(seed_index, x, solution, faces, near)
         rows = indices(
             self.memory.ties_matter[seed_index] & response.finished & self._may_tie_inside
         )
         if len(rows):
-            own = seed_index[rows], x[rows], response.rows(rows)
-            response = response.put(rows, self._from_helper(*own, effort))
+            arguments = seed_index[rows], x[rows], response.rows(rows)
+            response = response.put(rows, self._from_helper(*arguments, effort))
         if len(rows := indices(~solved & ~self.evaluator.refused[seed_index])):
             start = Start(self.box.clip(solution.y[rows]))
             response = response.put(
@@ -140,19 +143,25 @@ class ExactFollower(AssistedFollower):
             )
         return response
 
-    def _admitting(self, at: Coefficients, y: Tensor, tolerance: Tensor) -> Coefficients:
+    def _admitting(self, coefficients: Coefficients, y: Tensor, tolerance: Tensor) -> Coefficients:
         """The programs, eased so that a y which meets them to the tolerance meets them exactly."""
-        level, values = self.model.follower, at.constraints(y)
+        level, values = self.model.follower, coefficients.constraints(y)
         meets = (level.violations(values) <= tolerance).all(1, keepdim=True)
         return replace(
-            at, offset=at.offset - meets * torch.where(level.equality, values, values.clamp_max(0))
+            coefficients,
+            offset=coefficients.offset
+            - meets * torch.where(level.equality, values, values.clamp_max(0)),
         )
 
-    def _solve(self, seed_index: Tensor, x: Tensor, at: Coefficients, near: Tensor) -> Solved:
+    def _solve(
+        self, seed_index: Tensor, x: Tensor, coefficients: Coefficients, near: Tensor
+    ) -> Solved:
         """With no response, y is `near`: its violation still shows the leader the way back."""
         found: list[HighsSolution] = []
         faces: list[Faces] = []
-        for program, usable in zip(self.programs.each(at), at.usable.tolist(), strict=True):
+        for program, usable in zip(
+            self.programs.each(coefficients), coefficients.usable.tolist(), strict=True
+        ):
             blank = HighsSolution(
                 Status.LIMIT, np.zeros_like(program.cost), np.zeros_like(program.row_low)
             )
@@ -162,13 +171,16 @@ class ExactFollower(AssistedFollower):
             if usable and found[-1].status == Status.LIMIT and self.form.kind == "QP":
                 # HiGHS fails at degenerate points. The duality gap may still prove `near`, by the
                 # multipliers of the linearized program.
-                slope, z = (own[len(faces)].cpu().numpy() for own in (at.gradient(near), near))
+                slope, z = (
+                    tensor[len(faces)].cpu().numpy()
+                    for tensor in (coefficients.gradient(near), near)
+                )
                 linear = self.highs.solve(program._replace(cost=slope, hessian=None))
                 known = linear if linear.status == Status.CONVERGED else blank
                 found[-1] = known._replace(status=Status.CONVERGED, z=z)
             faces.append(Faces(program, found[-1], self.form.least_cost))
         status, y, multipliers = (
-            torch.from_numpy(np.array(own)).to(x.device) for own in zip(*found, strict=True)
+            torch.from_numpy(np.array(column)).to(x.device) for column in zip(*found, strict=True)
         )
         y = select((status == Status.CONVERGED) | (status == Status.UNBOUNDED), y, near)
         y = self.box.snap(y)
@@ -177,14 +189,16 @@ class ExactFollower(AssistedFollower):
         solved = (solution.status == status) & (status != Status.LIMIT)
         resolved = torch.full_like(solved, self.form.is_resolved)
         if self.form.varies:
-            resolved = ~is_spread(at.matrix, self.box.width).any(1)
+            resolved = ~is_spread(coefficients.matrix, self.box.width).any(1)
         if self.form.kind == "MILP":  # it has no duality gap that could be tested
-            costs = (own.program.cost for own in faces)
+            costs = (face.program.cost for face in faces)
             resolved &= solved.new_tensor(
                 [abs(cost).max() <= MOST_MILP_COST * least_size(cost) for cost in costs]
             )
         else:
-            gap = at.duality_gap(y, multipliers, self.box.low, self.box.high, self.form.least_cost)
+            gap = coefficients.duality_gap(
+                y, multipliers, self.box.low, self.box.high, self.form.least_cost
+            )
             allowed = PROOF * scale_of(solution.f, self.memory.spreads.f[seed_index])
             solved &= (status != Status.CONVERGED) | (gap <= allowed)
         return Solved(solution, solved, resolved, faces)
@@ -224,7 +238,9 @@ class ExactFollower(AssistedFollower):
         options = solution[:, None]
         if not self.affine:  # a start that ties may be better than where the faces' LPs lead
             other = self._evaluated(seed_index, x, near, solution.multipliers, solution.status)
-            margin = x.new_tensor([own.least for own in faces]) * (near - solution.y).abs().amax(1)
+            margin = x.new_tensor([face.least for face in faces]) * (near - solution.y).abs().amax(
+                1
+            )
             ties = other.finished & (other.f <= solution.f + margin)
             options = options.join(replace(other, f=solution.f).where(ties, solution)[:, None])
         for _ in range(1 if self.affine else ALTERNATIONS):
@@ -239,10 +255,12 @@ class ExactFollower(AssistedFollower):
         rows = indices((response.y != solution.y).any(1))
         if not len(rows):
             return response
-        own = response.rows(rows)
-        tie = self._evaluated(seed_index[rows], x[rows], own.y, own.multipliers, own.status)
+        switched = response.rows(rows)
+        tie = self._evaluated(
+            seed_index[rows], x[rows], switched.y, switched.multipliers, switched.status
+        )
         response = response.put(
-            rows, replace(own, f=tie.f, violation=tie.violation, status=tie.status)
+            rows, replace(switched, f=tie.f, violation=tie.violation, status=tie.status)
         )
         # The program over the ties has tolerances of its own, so its point must pass as a tie.
         f, spread = solution.f[rows], self.memory.spreads.f[seed_index[rows]]
@@ -258,7 +276,7 @@ class ExactFollower(AssistedFollower):
         self,
         seed_index: Tensor,
         x: Tensor,
-        at: Solution,
+        solution: Solution,
         faces: list[Faces],
         rows: Tensor,
         duals: bool,
@@ -267,9 +285,9 @@ class ExactFollower(AssistedFollower):
         if not duals:
             rows = rows[rows.new_tensor([faces[row].may_tie for row in rows.tolist()]).bool()]
         if not len(rows):
-            return at[:, None]
+            return solution[:, None]
         ny = self.model.ny
-        point = torch.cat([at.y, at.multipliers], 1)
+        point = torch.cat([solution.y, solution.multipliers], 1)
         moved = along_ties(
             self,
             self.highs,
@@ -281,16 +299,16 @@ class ExactFollower(AssistedFollower):
         )
         points = point[:, None].repeat(1, 1 + moved.shape[1], 1)
         points[rows, 1:] = moved
-        options = at[:, None][:, [0] * points.shape[1]]
+        options = solution[:, None][:, [0] * points.shape[1]]
         return replace(options, y=self.box.snap(points[..., :ny]), multipliers=points[..., ny:])
 
     def _from_helper(
-        self, seed_index: Tensor, x: Tensor, own: Response, effort: Effort
+        self, seed_index: Tensor, x: Tensor, response: Response, effort: Effort
     ) -> Response:
         """The responses, or the helper's ties where the stance prefers those."""
-        other = self.helper.respond(seed_index, x, Start(self.box.clip(own.y)), effort)
-        other = replace(other, multipliers=own.multipliers).where(
-            self.tied(seed_index, own, other), own
+        other = self.helper.respond(seed_index, x, Start(self.box.clip(response.y)), effort)
+        other = replace(other, multipliers=response.multipliers).where(
+            self.tied(seed_index, response, other), response
         )
-        options = own.solution[:, None].join(replace(other, f=own.f).solution[:, None])
+        options = response.solution[:, None].join(replace(other, f=response.f).solution[:, None])
         return choose(self, seed_index, x, options).response

@@ -35,8 +35,8 @@ def aims_of(solver: FollowerSolver[Any]) -> list[Aim]:
     equality = list(enumerate(solver.model.leader.equality.tolist(), 1))
     return [
         Aim(0, -1),
-        *(Aim(at, 1) for at, _ in equality),
-        *(Aim(at, -1) for at, eq in equality if eq),
+        *(Aim(index, 1) for index, _ in equality),
+        *(Aim(index, -1) for index, eq in equality if eq),
     ]
 
 
@@ -54,14 +54,18 @@ def along_ties(
     aims, equality = aims_of(solver), solver.model.leader.equality.cpu().numpy()
     moved = point[:, None].repeat(1, len(aims), 1).cpu().numpy()
     part = slice(solver.model.ny, None) if duals else slice(solver.model.ny)
-    for row, own in enumerate(faces):
+    for row, row_faces in enumerate(faces):
         slopes, here = jacobians[row][:, part], moved[row, 0, part].copy()
         coupled = (abs(slopes[1:]).sum(1) > 0) & (not solver.task.pessimistic)
         costs = {place: aim.sign * _dense_row(slopes, aim.column) for place, aim in enumerate(aims)}
-        costs = {at: c for at, c in costs.items() if coupled.any() or _can_change(c, own.program)}
+        costs = {
+            index: c
+            for index, c in costs.items()
+            if coupled.any() or _can_change(c, row_faces.program)
+        }
         if not costs or solver.evaluator.stops():
             continue
-        face = own.duals() if duals else own.responses()
+        face = row_faces.duals() if duals else row_faces.responses()
         if coupled.any():
             low = (slopes[1:] @ here - values[row, 1:])[coupled]
             face = with_rows(
@@ -73,9 +77,9 @@ def along_ties(
             is_empty = found.status == Status.INFEASIBLE and coupled.any()
             if found.status == Status.UNBOUNDED:
                 found = highs.solve(_within_reach(face, solver, here, duals)._replace(cost=cost))
-                own.has_failed |= found.status != Status.INFEASIBLE or not coupled.any()
+                row_faces.has_failed |= found.status != Status.INFEASIBLE or not coupled.any()
             elif found.status != Status.CONVERGED and not is_empty:
-                own.has_failed = True
+                row_faces.has_failed = True
             if found.status == Status.CONVERGED:
                 moved[row, place, part] = found.z
     return torch.from_numpy(moved).to(point)
@@ -95,8 +99,8 @@ def _within_reach(
 
 def _can_change(cost: Array, program: HighsProgram) -> bool:
     """Not if the leader is indifferent, or wants just the opposite of an integer follower."""
-    own = program.cost * program.integer.any()
-    parallel = own * (cost @ own) / (own @ own) if own.any() else 0
+    costs = program.cost * program.integer.any()
+    parallel = costs * (cost @ costs) / (costs @ costs) if costs.any() else 0
     return bool((abs(cost - parallel) > 1e-12 * abs(cost)).any())
 
 

@@ -47,7 +47,9 @@ class GameFollower(FollowerSolver[GameMemory]):
         self.alone, self.newton, model = alone, None, task.model
         self.elements = 4 * model.width**2
         if not task.structure.follower_obstacle:
-            self.newton = Responses(self, lambda *at: GameConditions(self, *at), self.elements)
+            self.newton = Responses(
+                self, lambda *arguments: GameConditions(self, *arguments), self.elements
+            )
         self.uses_autograd = self.smooths = self.newton is not None
 
     def blank_memory(self, common: Memory) -> GameMemory:
@@ -106,16 +108,17 @@ class GameFollower(FollowerSolver[GameMemory]):
         starts = torch.cat([y[:, None], self.box.sample(streams.latin(count, self.box.size))], 1)
         known = self.memory.multimodal[seed_index]
         starts[:, 1] = select(known, self.memory.chosen[seed_index], starts[:, 1])
-        at = seed_index.repeat_interleave(1 + count), x.repeat_interleave(1 + count, 0)
-        warm = y.new_zeros(len(at[0]), self.model.follower.constraints)
-        found = self._equilibria(*at, Start(starts.flatten(0, 1), None, warm), True)
+        inputs = seed_index.repeat_interleave(1 + count), x.repeat_interleave(1 + count, 0)
+        warm = y.new_zeros(len(inputs[0]), self.model.follower.constraints)
+        found = self._equilibria(*inputs, Start(starts.flatten(0, 1), None, warm), True)
         if self._is_small:  # a stationary point may be no player's best
-            moved = self._round(*at, found.y, streams.at("deviations").split(1 + count))
+            moved = self._round(*inputs, found.y, streams.at("deviations").split(1 + count))
             rows = indices(self.box.distance(moved, found.y) > self.precision.step**0.5)
             if len(rows):
-                own = at[0][rows], at[1][rows]
+                arguments = inputs[0][rows], inputs[1][rows]
                 found = found.put(
-                    rows, self._by_turns(*own, moved[rows], streams.split(1 + count).rows(rows))
+                    rows,
+                    self._by_turns(*arguments, moved[rows], streams.split(1 + count).rows(rows)),
                 )
         found = found.unflatten(len(x), 1 + count)
         chosen = choose(self, seed_index, x, found).response
@@ -141,8 +144,8 @@ class GameFollower(FollowerSolver[GameMemory]):
         y, rows, box = y.clone(), torch.arange(len(x), device=x.device), self.box
         finished, share, last = all_false(rows), torch.ones_like(x[:, 0]), torch.ones_like(x[:, 0])
         for round_ in range(ROUNDS):
-            own = streams and streams.at(round_).rows(rows)
-            moved = self._round(seed_index[rows], x[rows], y[rows], own)
+            draws = streams and streams.at(round_).rows(rows)
+            moved = self._round(seed_index[rows], x[rows], y[rows], draws)
             distance = box.distance(moved, y[rows])
             finished[rows] = distance < self.precision.step / 100
             share[rows] *= torch.where(distance > SLOW * last[rows], 0.5, 1)
@@ -158,22 +161,22 @@ class GameFollower(FollowerSolver[GameMemory]):
     def _round(self, seed_index: Tensor, x: Tensor, y: Tensor, streams: Streams | None) -> Tensor:
         """Each player in turn answers the others. One who would gain nothing stays."""
         y = y.clone()
-        for at, (player, solver) in enumerate(self._players()):
-            given, own = torch.cat([x, y], 1), y[:, player.part]
-            found = solver.respond(seed_index, given, Start(own), FULL)
+        for index, (player, solver) in enumerate(self._players()):
+            given, choice = torch.cat([x, y], 1), y[:, player.part]
+            found = solver.respond(seed_index, given, Start(choice), FULL)
             if streams is not None:
-                found = solver.audit(seed_index, given, found, streams.at(at), 1)
-            f, _, violation = (v[:, 0] for v in solver.screened(seed_index, given, own[:, None]))
-            is_far = solver.box.distance(found.y, own) > self.precision.step**0.5
+                found = solver.audit(seed_index, given, found, streams.at(index), 1)
+            f, _, violation = (v[:, 0] for v in solver.screened(seed_index, given, choice[:, None]))
+            is_far = solver.box.distance(found.y, choice) > self.precision.step**0.5
             stays = is_far & (violation == 0) & (f <= found.f + solver.tie_margin(seed_index, f))
-            y[:, player.part] = select(stays | (found.status == Status.NONFINITE), own, found.y)
+            y[:, player.part] = select(stays | (found.status == Status.NONFINITE), choice, found.y)
         return y
 
     def _players(self) -> Iterator[tuple[Player, FollowerSolver[Any]]]:
         """Each with a solver of its own problem, which forgets what it learns."""
-        for at, player in enumerate(self.model.players):
+        for index, player in enumerate(self.model.players):
             with self.evaluator.lent_to(player.alone):
-                structure = self.task.structure.players[at]
+                structure = self.task.structure.players[index]
                 solver = self.alone(replace(self.task, structure=structure, pessimistic=False))
                 solver.learn(spreads=self.memory.spreads)
                 yield player, solver

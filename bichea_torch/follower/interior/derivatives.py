@@ -62,36 +62,36 @@ class AutogradConditions(ABC):
         if self.kinks:
             given = None if slopes is None or not slopes.shape[1] else slopes
             smoothing = Smoothing(self.found_kinks, barrier, given)
-        at = x.repeat_interleave(shape[1], 0), y.flatten(0, 1).clone()
+        inputs = x.repeat_interleave(shape[1], 0), y.flatten(0, 1).clone()
         context = self.evaluator.context_of(self.seed_index[rows], shape[1])
         with smoothing or nullcontext():
-            values = self.level.raw(*at, *context).unflatten(0, shape)
+            values = self.level.raw(*inputs, *context).unflatten(0, shape)
         first = self.level.finite(values[:, 0].detach(), huge)
         if smoothing is None:
             return values, Values(first, first[:, :0], first[:, :0])
         arguments, roots = torch.cat(smoothing.arguments, 1), torch.cat(smoothing.roots, 1)
         return values, Values(first, arguments, roots)
 
-    def pull_back(self, at: Iterate, d: Tensor, w: Tensor) -> Tensor:
+    def pull_back(self, iterate: Iterate, d: Tensor, w: Tensor) -> Tensor:
         """[b, nx]: how x moves the optimality conditions, along the adjoint solution d, w."""
         with recording():
-            x = self.x[at.row].requires_grad_()
-            gradient, constraints = self.conditions_at(at, x)
+            x = self.x[iterate.row].requires_grad_()
+            gradient, constraints = self.conditions_at(iterate, x)
             total = (constraints * w).sum(1) - (gradient * d).sum(1)
             return finite_derivative(total, x)
 
-    def gradient(self, at: Iterate) -> tuple[Values, Tensor]:
+    def gradient(self, iterate: Iterate) -> tuple[Values, Tensor]:
         with recording():
-            gradient = self.conditions_at(at, self.x[at.row])[0]
+            gradient = self.conditions_at(iterate, self.x[iterate.row])[0]
         return self.latest, gradient.detach().nan_to_num(0, 0, 0)
 
     @abstractmethod
-    def conditions_at(self, at: Iterate, x: Tensor) -> tuple[Tensor, Tensor]:
+    def conditions_at(self, iterate: Iterate, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Lagrangian's gradient and the constraints, as graphs. It sets `latest`."""
 
     @abstractmethod
     def linearized(
-        self, at: Iterate, diagonal: Tensor, dual_diagonal: Tensor
+        self, iterate: Iterate, diagonal: Tensor, dual_diagonal: Tensor
     ) -> tuple[Values, Tensor, Factor]: ...
 
     def values(self, rows: Tensor, y: Tensor, barrier: Tensor) -> Values:
@@ -113,36 +113,37 @@ class ProgramConditions(AutogradConditions):
         assert blocks is not None
         self.blocks, self.constants = blocks, constants
 
-    def _graph(self, at: Iterate, copies: int, x: Tensor | None = None) -> tuple[Tensor, ...]:
+    def _graph(self, iterate: Iterate, copies: int, x: Tensor | None = None) -> tuple[Tensor, ...]:
         """Leaves y and multipliers [b, copies, ...], the Lagrangian's gradient, and the values."""
         y, multipliers = (
-            own[:, None].repeat(1, copies, 1).requires_grad_() for own in (at.y, at.multipliers)
+            tensor[:, None].repeat(1, copies, 1).requires_grad_()
+            for tensor in (iterate.y, iterate.multipliers)
         )
-        x = self.x[at.row] if x is None else x
-        values, self.latest = self.evaluate(at.row, x, y, at.barrier, at.slopes)
+        x = self.x[iterate.row] if x is None else x
+        values, self.latest = self.evaluate(iterate.row, x, y, iterate.barrier, iterate.slopes)
         lagrangian = values[..., 0] - (values[..., 1:] * multipliers).sum(2)
         return y, multipliers, derivative(lagrangian, y, again=True), values
 
-    def conditions_at(self, at: Iterate, x: Tensor) -> tuple[Tensor, Tensor]:
-        _, _, gradient, values = self._graph(at, 1, x)
+    def conditions_at(self, iterate: Iterate, x: Tensor) -> tuple[Tensor, Tensor]:
+        _, _, gradient, values = self._graph(iterate, 1, x)
         return gradient[:, 0], values[:, 0, 1:]
 
     def linearized(
-        self, at: Iterate, diagonal: Tensor, dual_diagonal: Tensor
+        self, iterate: Iterate, diagonal: Tensor, dual_diagonal: Tensor
     ) -> tuple[Values, Tensor, Factor]:
         """One copy of the point moves the same variable of every block."""
         blocks, constants = self.blocks, self.constants
         hessian, jacobians = constants.hessian, constants.jacobians
         is_known = hessian is not None and jacobians is not None
         with recording():
-            y, multipliers, gradient, _ = self._graph(at, 1 if is_known else blocks.size)
+            y, multipliers, gradient, _ = self._graph(iterate, 1 if is_known else blocks.size)
             here = self.latest
             along = one_hot(blocks.place % blocks.size, blocks.size).t().to(y.dtype)
             if hessian is None:
                 hessian = blocks.split(derivative(gradient, y, along)).transpose(1, 2)
                 hessian = hessian.nan_to_num(0, 0, 0)
             if jacobians is None:
-                jacobians = self._jacobians(at, -derivative(gradient, multipliers, along))
+                jacobians = self._jacobians(iterate, -derivative(gradient, multipliers, along))
         if constants.has_hessian and constants.hessian is None:
             constants.hessian = hessian[:1].clone()
         if constants.has_jacobian and constants.jacobians is None:
@@ -150,14 +151,14 @@ class ProgramConditions(AutogradConditions):
         factor = BlockFactor(blocks, Matrices(hessian, *jacobians), diagonal, dual_diagonal)
         return here, gradient.detach()[:, 0].nan_to_num(0, 0, 0), factor
 
-    def _jacobians(self, at: Iterate, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def _jacobians(self, iterate: Iterate, columns: Tensor) -> tuple[Tensor, Tensor]:
         """From the constraints' derivatives [b, size, m] along each copy's move."""
         blocks, rows = self.blocks, pad(columns.nan_to_num(0, 0, 0), (0, 1)).mT
         if blocks.are_apart:
             return rows[:, blocks.local], rows[:, blocks.linking].mT
-        at = at[:1] if self.constants.has_jacobian else at
-        y = at.y[:, None].repeat(1, blocks.linking.shape[1], 1).requires_grad_()
-        values = self.evaluate(at.row, self.x[at.row], y, at.barrier)[0]
+        iterate = iterate[:1] if self.constants.has_jacobian else iterate
+        y = iterate.y[:, None].repeat(1, blocks.linking.shape[1], 1).requires_grad_()
+        values = self.evaluate(iterate.row, self.x[iterate.row], y, iterate.barrier)[0]
         wide = derivative(values[..., 1:][..., blocks.linking[0]].diagonal(0, 1, 2), y)
         wide = pad(wide.nan_to_num(0, 0, 0), (0, 1, 0, 1))
         return rows[:, blocks.local], wide[:, blocks.touching[:, None], blocks.variables[..., None]]

@@ -69,12 +69,14 @@ class Responses:
             with suppress(Refused):
                 method = InteriorPoint(conditions := self.conditions(seed_index[rows], x[rows]))
                 known = None if start.multipliers is None else start.multipliers[rows]
-                at = method.solve(y[rows], known, gap[rows], start.gap is not None)
+                iterate = method.solve(y[rows], known, gap[rows], start.gap is not None)
                 if merit is not None:
-                    own = self._adjoint(conditions, method, at, rows, merit, softness)
-                    leader[rows], gradient[rows], tie_range[rows] = own
-                y[rows], status[rows] = method.on_bounds(at), method.status(at)
-                multipliers[rows] = at.multipliers.masked_fill(~at.finished[:, None], torch.nan)
+                    adjoint = self._adjoint(conditions, method, iterate, rows, merit, softness)
+                    leader[rows], gradient[rows], tie_range[rows] = adjoint
+                y[rows], status[rows] = method.on_bounds(iterate), method.status(iterate)
+                multipliers[rows] = iterate.multipliers.masked_fill(
+                    ~iterate.finished[:, None], torch.nan
+                )
         values = solver.evaluator.follower(seed_index, x[:, None], y[:, None])[:, 0]
         return (
             solver.solution(y, values, status, multipliers, all_false(status)),
@@ -96,23 +98,26 @@ class Responses:
         self,
         conditions: AutogradConditions,
         method: InteriorPoint,
-        at: Iterate,
+        iterate: Iterate,
         rows: Tensor,
         merit: Merit,
         softness: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
         with recording():
-            x, y = (own.clone().requires_grad_() for own in (conditions.x, method.on_bounds(at)))
+            x, y = (
+                tensor.clone().requires_grad_()
+                for tensor in (conditions.x, method.on_bounds(iterate))
+            )
             values = self.solver.evaluator.leader(conditions.seed_index, x[:, None], y[:, None])[
                 :, 0
             ]
             total = merit(rows, values)
-            by_x, by_y = (finite_derivative(total, own) for own in (x, y))
+            by_x, by_y = (finite_derivative(total, leaf) for leaf in (x, y))
         by_y = by_y * method.free
-        undamped = replace(at, damping=torch.zeros_like(at.damping))
+        undamped = replace(iterate, damping=torch.zeros_like(iterate.damping))
         factor = method.factored(undamped, softness)[2]
-        d, w = factor.solve(by_y, torch.zeros_like(at.multipliers), adjoint=True)
+        d, w = factor.solve(by_y, torch.zeros_like(iterate.multipliers), adjoint=True)
         # Along ties f has no curvature, so that d points along them and is very long.
-        work, reach = (by_y * d).sum(1).abs(), (d / method.length(at.y)).norm(dim=1)
-        tie_range = torch.where(work < FLAT * at.scale * reach**2, work / reach, 0)
-        return values.detach(), by_x + conditions.pull_back(at, d, w), tie_range
+        work, reach = (by_y * d).sum(1).abs(), (d / method.length(iterate.y)).norm(dim=1)
+        tie_range = torch.where(work < FLAT * iterate.scale * reach**2, work / reach, 0)
+        return values.detach(), by_x + conditions.pull_back(iterate, d, w), tie_range

@@ -54,8 +54,10 @@ class InteriorFollower(NewtonFollower):
         if multipliers is None or not len(rows := indices(tied)):
             return found
         near = super().descend(seed_index[rows], x[rows], y[rows], found.multipliers[rows])
-        own = found.rows(rows)
-        return found.put(rows, own.where(self.blind.improves(seed_index[rows], own, near), near))
+        central = found.rows(rows)
+        return found.put(
+            rows, central.where(self.blind.improves(seed_index[rows], central, near), near)
+        )
 
     def respond(self, seed_index: Tensor, x: Tensor, start: Start, effort: Effort) -> Response:
         found = self._from(seed_index, x, start.y, start.multipliers)

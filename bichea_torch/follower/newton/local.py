@@ -118,7 +118,12 @@ class NewtonSearch:
         return self.solver.solution(y, values, status_of(finished), none, all_false(seed_index))
 
     def pull_back(
-        self, seed_index: Tensor, x: Tensor, at: Solution, vector: Tensor, term: Term | None = None
+        self,
+        seed_index: Tensor,
+        x: Tensor,
+        solution: Solution,
+        vector: Tensor,
+        term: Term | None = None,
     ) -> Tensor:
         """(dy/dx)ᵀ·vector, [B, nx], by implicit differentiation of the optimality conditions.
 
@@ -126,10 +131,11 @@ class NewtonSearch:
         multipliers w of that system are found as the follower's own are.
         """
         precision, region = self.solver.precision, self.region
-        lagrangian = self.lagrangian(seed_index, at.multipliers)
+        lagrangian = self.lagrangian(seed_index, solution.multipliers)
         with torch.enable_grad():
             x, y, multipliers = (
-                tensor.clone().requires_grad_() for tensor in (x, at.y, lagrangian.multipliers)
+                tensor.clone().requires_grad_()
+                for tensor in (x, solution.y, lagrangian.multipliers)
             )
             values = self.values(seed_index, x, y)
             merit = replace(lagrangian, multipliers=multipliers).merit(values, self.level.equality)
@@ -141,11 +147,11 @@ class NewtonSearch:
         if self.factoring:
             program = self._program(seed_index, x.detach(), term)
             objective = augmented(program, every, lagrangian)
-            matrix = hessians(objective, every, at.y, self.factoring.rows)
+            matrix = hessians(objective, every, solution.y, self.factoring.rows)
         curvature = Curvature(
-            gradient, y, region.free(at.y, gradient.detach()), region, matrix, True
+            gradient, y, region.free(solution.y, gradient.detach()), region, matrix, True
         )
-        size = (at.f.abs() + self.solver.memory.spreads.f[seed_index].clamp_max(1))[:, None]
+        size = (solution.f.abs() + self.solver.memory.spreads.f[seed_index].clamp_max(1))[:, None]
         ridge = precision.eps * size / region.span**2 + precision.softness * curvature.diagonal
         adjoint, weights = torch.zeros_like(vector), torch.zeros_like(multipliers)
         target, floor = vector, None

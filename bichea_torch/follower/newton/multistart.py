@@ -42,9 +42,9 @@ def multistart(
     if final:  # in many variables all random points lie alike, about the middle of the box
         y = torch.cat([y, mirrored(box, known.y, y[:, 0])], 1)
     drawn, starts, y = starts, y.shape[1], y.flatten(0, 1)
-    at = seed_index.repeat_interleave(starts), x.repeat_interleave(starts, 0)
+    inputs = seed_index.repeat_interleave(starts), x.repeat_interleave(starts, 0)
     directly = (torch.arange(starts, device=x.device) % 3 == 1).repeat(len(x))
-    fresh = from_afar(*at, y, directly).unflatten(len(x), starts)
+    fresh = from_afar(*inputs, y, directly).unflatten(len(x), starts)
     margin = blind.solver.tie_margin(seed_index, known.f)
     equal = ((fresh.f - known.f[:, None]).abs() <= margin[:, None]) & (fresh.violation == 0)
     tied = (equal & (box.distance(fresh.y, known.y[:, None]) > APART)).any(1)
@@ -54,8 +54,8 @@ def multistart(
     ) -> Solution:
         if not len(rows):
             return solutions
-        own = solutions.rows(rows), points, streams.at(purpose).rows(rows), by_slopes
-        return solutions.put(rows, blind.scanned(seed_index[rows], x[rows], *own))
+        arguments = solutions.rows(rows), points, streams.at(purpose).rows(rows), by_slopes
+        return solutions.put(rows, blind.scanned(seed_index[rows], x[rows], *arguments))
 
     plain, rugged, most = indices(equal.all(1)), indices(~equal.all(1)), SCAN_COORDINATES // size
     known = scanned(known, plain, "scouts", max(SCOUTS, final * CHECKED_COORDINATES // size))

@@ -133,12 +133,12 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
             response = response.put(rows, chosen)
         rows = indices(self.memory.ties_matter[seed_index] & (response.violation == 0))
         if len(rows):
-            at, current = (seed_index[rows], x[rows]), response.rows(rows).solution
-            term = self._regularization(at[0], lambda _, values: values[:, 0])
-            slid = self.descend(*at, current.y, current.multipliers, term)
-            plain = self.descend(*at, slid.y, slid.multipliers)
+            arguments, current = (seed_index[rows], x[rows]), response.rows(rows).solution
+            term = self._regularization(arguments[0], lambda _, values: values[:, 0])
+            slid = self.descend(*arguments, current.y, current.multipliers, term)
+            plain = self.descend(*arguments, slid.y, slid.multipliers)
             options = current[:, None].join(plain[:, None])
-            response = response.put(rows, choose(self, *at, options).response)
+            response = response.put(rows, choose(self, *arguments, options).response)
         return self.flag_unbounded(seed_index, x, response)
 
     def _regularization(self, seed_index: Tensor, merit: Merit) -> Term | None:
@@ -153,9 +153,11 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
 
         def term(rows: Tensor, x: Tensor, y: Tensor) -> Tensor:
             some = indices(matter[rows])
-            at = rows[some]
-            values = self.evaluator.leader(seed_index[at], x[some, None], y[some, None])[:, 0]
-            return x.new_zeros(len(rows)).index_copy(0, some, weight[at] * merit(at, values))
+            owners = rows[some]
+            values = self.evaluator.leader(seed_index[owners], x[some, None], y[some, None])[:, 0]
+            return x.new_zeros(len(rows)).index_copy(
+                0, some, weight[owners] * merit(owners, values)
+            )
 
         return term
 
@@ -170,7 +172,7 @@ class NewtonFollower(FollowerSolver[NewtonMemory]):
             values = self.evaluator.leader(seed_index, x_leaf[:, None], y_leaf[:, None])[:, 0]
             every = torch.arange(len(x), device=x.device)
             total = merit(every, values)
-            by_x, by_y = (finite_derivative(total, own) for own in (x_leaf, y_leaf))
+            by_x, by_y = (finite_derivative(total, leaf) for leaf in (x_leaf, y_leaf))
         gradient = by_x + self.local.pull_back(seed_index, x, found, by_y, term)
         return self.flag_unbounded(seed_index, x, Response.of(found, values.detach())), gradient
 

@@ -33,15 +33,15 @@ class BlockSearch:
         split, constraints = self.partition.split, self.partition.constraints
         self.low, self.width = split(box.low), split(box.width * ~box.integer)
         widest = self.width.argmax(0, keepdim=True)
-        low, width = (own.gather(0, widest)[0] for own in (self.low, self.width))
+        low, width = (table.gather(0, widest)[0] for table in (self.low, self.width))
         is_open = split(box.open_low | box.open_high).gather(0, widest)[0]
         self.moved = indices(width > 0)
-        self.domain = Domain(*(own[self.moved] for own in (low, low + width, ~is_open)))
+        self.domain = Domain(*(limit[self.moved] for limit in (low, low + width, ~is_open)))
         self.stretch = self.width[:, self.moved] / self.domain.width
         self.place = self.partition.variables.flatten().argsort(stable=True)[: box.size]
         self.equality, self.tolerance = (
-            pad(own, (0, 1))[constraints]
-            for own in (solver.model.follower.equality, solver.feasibility.tolerance)
+            pad(column, (0, 1))[constraints]
+            for column in (solver.model.follower.equality, solver.feasibility.tolerance)
         )
         self.least_tolerance = pad(solver.feasibility.tolerance, (0, 1), value=1)[constraints].amin(
             0
@@ -100,7 +100,9 @@ class BlockSearch:
         multipliers, places = y.new_zeros(len(y), m + 1), self.partition.constraints.flatten()
         multipliers[:, places] = found.warm_start.multipliers[rows].view(len(y), len(places))
         rival = take(ends.flatten(0, 1), first(ties).flatten()).view_as(y)
-        y, rival = (own.flatten(1)[:, self.place] for own in (y, select(ties.any(2), rival, y)))
+        y, rival = (
+            blocks.flatten(1)[:, self.place] for blocks in (y, select(ties.any(2), rival, y))
+        )
         return Found(y, multipliers[:, :m], rival)
 
     def _values(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -130,7 +132,7 @@ class BlockSearch:
         strides = ratio ** -torch.arange(1, 2 * self.size + 1, device=x.device, dtype=x.dtype)
         steps = torch.arange(count, device=x.device)[:, None] + 97 * offset
         shares, chances = (
-            own[..., self.place % self.size] for own in (steps * strides).frac().chunk(2, 2)
+            half[..., self.place % self.size] for half in (steps * strides).frac().chunk(2, 2)
         )
         zero, low, high = special_values(box)
         special = torch.where(shares < 0.6, zero, torch.where(shares < 0.8, low, high))
@@ -162,13 +164,13 @@ class BlockSearch:
         carriers, carried = owners * count + every % count, starts.transpose(1, 2).flatten(0, 1)
 
         def function(rows: Tensor, z: Tensor, _: object) -> Tensor:
-            (used, at), block = carriers[rows].unique(return_inverse=True), blocks[rows]
+            (used, carrier), block = carriers[rows].unique(return_inverse=True), blocks[rows]
             y = carried[used, None].repeat(1, z.shape[1], 1, 1)
-            y[at, :, block] = self._points(flat[rows], z, block)
+            y[carrier, :, block] = self._points(flat[rows], z, block)
             values = self._values(
                 seed_index[used // count], x[used // count], y.flatten(2)[..., self.place]
             )
-            return values[at[:, None], :, self.columns[block]].mT
+            return values[carrier[:, None], :, self.columns[block]].mT
 
         magnitude = (solver.spreads.f / self.blocks).clamp_max(1)[seed_index[owners]]
         origin = ((flat - self.low[blocks])[:, self.moved] / self.stretch[blocks]).nan_to_num(

@@ -89,8 +89,8 @@ class GridSearch:
     def _vertex(self, terms: Any, centre: Tensor, step: Tensor) -> Tensor:
         """Of the parabola through three places."""
         places = self.box.clip(torch.cat([centre - step, centre, centre + step], 1))
-        before, at, after = terms(places).chunk(3, 1)
-        shift = step * (before - after) / (2 * (before + after - 2 * at))
+        before, middle, after = terms(places).chunk(3, 1)
+        shift = step * (before - after) / (2 * (before + after - 2 * middle))
         return self.box.clip(centre + shift.nan_to_num(0, 0, 0))
 
     def _terms(self, seed_index: Tensor, x: Tensor, base: Tensor, positions: Tensor) -> Tensor:

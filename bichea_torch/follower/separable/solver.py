@@ -45,13 +45,13 @@ class SeparableFollower(AssistedFollower):
         ends = self._searched(seed_index, x, start.y, PLACES * effort.rivals, 0.5)
         ends = ends.changed(
             self.has_ties(seed_index) & effort.rivals,
-            lambda rows, own: self._searched(seed_index[rows], x[rows], own.y, TIED_PLACES, 0.5),
+            lambda rows, part: self._searched(seed_index[rows], x[rows], part.y, TIED_PLACES, 0.5),
         )
         found = self._response(seed_index, x, ends)
 
-        def settled(rows: Tensor, own: Response) -> Response:
-            other = self.helper.respond(seed_index[rows], x[rows], Start(own.y), effort)
-            return other.where(self.tied(seed_index[rows], own, other), own)
+        def settled(rows: Tensor, response: Response) -> Response:
+            other = self.helper.respond(seed_index[rows], x[rows], Start(response.y), effort)
+            return other.where(self.tied(seed_index[rows], response, other), response)
 
         return found.changed(
             self.memory.multimodal[seed_index] & self.has_ties(seed_index), settled
@@ -62,10 +62,12 @@ class SeparableFollower(AssistedFollower):
     ) -> Response:
         found = self._searched(seed_index, x, known.y, AUDITED_PLACES, streams.uniform(1, 1))
 
-        def settled(rows: Tensor, own: Response) -> Response:
+        def settled(rows: Tensor, response: Response) -> Response:
             self.mark("multimodal", seed_index[rows])
-            other = self.helper.audit(seed_index[rows], x[rows], own, streams.rows(rows), effort)
-            return other.where(self.tied(seed_index[rows], own, other), own)
+            other = self.helper.audit(
+                seed_index[rows], x[rows], response, streams.rows(rows), effort
+            )
+            return other.where(self.tied(seed_index[rows], response, other), response)
 
         return self._response(seed_index, x, found).changed(
             self._needs_helper(seed_index, x, found), settled
@@ -85,7 +87,7 @@ class SeparableFollower(AssistedFollower):
             self._searched(every, x, others[:, k], places + k + 1, streams.at(k).uniform(1, 1))
             for k in range(2)
         )
-        ends = found[:, None].join(*(own[:, None] for own in blind))
+        ends = found[:, None].join(*(end[:, None] for end in blind))
         has_ties = self._needs_helper(every, x, found)
         values = self.evaluator.follower(every, x[:, None], ends.y)
         f = values[..., 0]
@@ -99,9 +101,9 @@ class SeparableFollower(AssistedFollower):
         values = self.evaluator.follower(every, x[:, None], points.flatten(1, 2))[..., 0]
         is_apart = is_additive(values.view(len(x), -1, 4), self.precision.eps).all(1)
         evidence = torch.where(agrees, Evidence.SEARCHED, Evidence.INCONCLUSIVE)
-        own = Certificate(top.solution, top, top.multipliers, evidence)
+        apart = Certificate(top.solution, top, top.multipliers, evidence)
         if not (has_ties | ~is_apart).any() or self.evaluator.has_refused:
-            return own
+            return apart
         # The helper begins at the better y, so that it cannot confirm a worse one.
         joint = self.helper.certify(x, select(is_apart, top.y, y), streams, effort)
         joint = replace(
@@ -112,7 +114,7 @@ class SeparableFollower(AssistedFollower):
                 joint.evidence,
             ),
         )
-        return joint.where(has_ties | ~is_apart, own)
+        return joint.where(has_ties | ~is_apart, apart)
 
     def _needs_helper(self, seed_index: Tensor, x: Tensor, found: Found) -> Tensor:
         """[B]. A search of a large follower as one is slow, so it serves only for flat minima."""
@@ -134,13 +136,13 @@ class SeparableFollower(AssistedFollower):
             no, multipliers = all_false(values[:, 0]), found.multipliers[rows]
             multipliers = multipliers.repeat_interleave(y.shape[1], 0)
             options = self.solution(y.flatten(0, 1), values, status_of(~no), multipliers, no)
-            at, blocks = (seed_index[rows], x[rows]), len(self.partition.variables)
-            return choose(self, *at, options.unflatten(*y.shape[:2]), blocks).response
+            arguments, blocks = (seed_index[rows], x[rows]), len(self.partition.variables)
+            return choose(self, *arguments, options.unflatten(*y.shape[:2]), blocks).response
 
         def settled(rows: Tensor, before: Response) -> Response:
-            own, seeds = found.rows(rows), seed_index[rows]
-            mixed = self._switched(seeds, x[rows], own)
-            after = chosen(rows, torch.stack([own.y, mixed, own.rival], 1))
+            tied, seeds = found.rows(rows), seed_index[rows]
+            mixed = self._switched(seeds, x[rows], tied)
+            after = chosen(rows, torch.stack([tied.y, mixed, tied.rival], 1))
             matters = (after.F - before.F).abs() > self.resolution(seeds, before.F)
             self.mark("ties_matter", seeds[matters])
             return after
@@ -166,6 +168,8 @@ class SeparableFollower(AssistedFollower):
         """With no `places`, it stays near y."""
         offset = torch.zeros_like(x[:, :1, None]) + offset
         rows = max(1, ELEMENTS // self.search.numbers(places))
-        parts = zip(*(own.split(rows) for own in (seed_index, x, y, offset)), strict=True)
-        first, *rest = (self.search(seeds, xs, ys, own, places) for seeds, xs, ys, own in parts)
+        parts = zip(*(tensor.split(rows) for tensor in (seed_index, x, y, offset)), strict=True)
+        first, *rest = (
+            self.search(seeds, xs, ys, shifts, places) for seeds, xs, ys, shifts in parts
+        )
         return first.join(*rest, dim=0)

@@ -51,8 +51,8 @@ def examine(local: LocalSearch, x: Tensor, y: Tensor, effort: float, streams: St
     _refine_scale(local, x, known, spread)
     confirmed = blind.confirms(every, spread, top, ARRIVALS) & ~_is_rugged(local, minima, count)
     if len(rows := indices(~confirmed & (top.violation == 0))):
-        own = x[rows], minima.rows(rows), effort, streams.rows(rows)
-        found, confirmed[rows] = _rounds(local, blind, rows, *own)
+        arguments = x[rows], minima.rows(rows), effort, streams.rows(rows)
+        found, confirmed[rows] = _rounds(local, blind, rows, *arguments)
         top = top.put(rows, found)
     evidence = torch.where(confirmed, Evidence.SEARCHED, Evidence.INCONCLUSIVE)
     return Findings(top, minima, multipliers, evidence)
@@ -73,14 +73,14 @@ def _rounds(
     searches, starts = max(2, round(BLIND_SEARCHES * effort)), max(4, round(MIXED_STARTS * effort))
     points = SCAN_POINTS_PER_VARIABLE * local.box.size
     for round_ in range(ROUNDS):
-        at, fresh = (seed_index[rows], x[rows]), streams.at(round_).rows(rows)
-        found = blind.searches(*at, searches, points, fresh.at("blind"))
+        arguments, fresh = (seed_index[rows], x[rows]), streams.at(round_).rows(rows)
+        found = blind.searches(*arguments, searches, points, fresh.at("blind"))
         ends, minima = ends.join(found), minima.join(found)
-        mixed = combinations(local.solver, *at, minima, starts, fresh.at("mixed"))
-        minima = minima.join(local.search(*at, mixed, FULL))
-        current = blind.scanned(*at, _best(minima), points, fresh.at("scans"))
-        top, confirmed[rows] = top.put(rows, current), blind.confirms(at[0], ends, current)
-        going = indices(~confirmed[rows] & ~local.solver.evaluator.refused[at[0]])
+        mixed = combinations(local.solver, *arguments, minima, starts, fresh.at("mixed"))
+        minima = minima.join(local.search(*arguments, mixed, FULL))
+        current = blind.scanned(*arguments, _best(minima), points, fresh.at("scans"))
+        top, confirmed[rows] = top.put(rows, current), blind.confirms(arguments[0], ends, current)
+        going = indices(~confirmed[rows] & ~local.solver.evaluator.refused[arguments[0]])
         if not len(going):
             break
         rows, ends, minima = (

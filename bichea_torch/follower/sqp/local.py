@@ -153,8 +153,10 @@ class LocalSearch:
         # A step too short to matter for f can still leave a sharply curved constraint unmet.
         nearly = (solutions.violation > 0) & (solutions.violation < solver.precision.step)
         if tries and len(some := indices(nearly & found.finished)):
-            own = seed_index[some], x[some], ended[some, None]
-            solutions = solutions.put(some, self.search_continuous(*own, effort, tries=0)[:, 0])
+            arguments = seed_index[some], x[some], ended[some, None]
+            solutions = solutions.put(
+                some, self.search_continuous(*arguments, effort, tries=0)[:, 0]
+            )
         if used is not None:
             solutions = self._unsearched(y).put(rows, solutions)
         return solutions.unflatten(len(starts), count)
@@ -169,7 +171,9 @@ class LocalSearch:
         """Where f leads from y [B, ny] without constraints: across any gap in the feasible set."""
         whole = self.programs.at(seed_index, x, y)
         free = self.programs.of(
-            seed_index, lambda *at: whole.function(*at)[..., :1], whole.equality[0, :0]
+            seed_index,
+            lambda *arguments: whole.function(*arguments)[..., :1],
+            whole.equality[0, :0],
         )
         found = minimize(free, movable(self.box, y), UNCONSTRAINED_ITERATIONS)
         return embed(self.box, y, found.z[:, None])[:, 0]

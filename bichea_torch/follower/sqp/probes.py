@@ -32,7 +32,7 @@ def probes(
         return _best(solver, seed_index, x, moved, moved.shape[1])
     small = at_small_scales(box, 4 * SAMPLES, streams.at("scales"))
     picks = [
-        _best(solver, seed_index, x, *own) for own in ((moved, 1 + box.size), (small, SAMPLES))
+        _best(solver, seed_index, x, *pair) for pair in ((moved, 1 + box.size), (small, SAMPLES))
     ]
     return torch.cat([*picks, mirrored(box, y, small[:, 0])[:, :1]], 1)
 
@@ -51,7 +51,7 @@ def combinations(
     elite = take(ranked, order(repeats.to(torch.uint8))[:, :ELITE])
     size, sums = elite.shape[1], count - count // 4
     one, other, third = (
-        take(elite, at) for at in to_index(streams.uniform(3, 8 * sums), size).unbind(1)
+        take(elite, index) for index in to_index(streams.uniform(3, 8 * sums), size).unbind(1)
     )
     shifted = _best(solver, seed_index, x, solver.box.clip(one + other - third), 8, unlike=elite)
     weights = streams.at("means").uniform(count // 4, size)

@@ -133,10 +133,10 @@ class SqpFollower(FollowerSolver[SqpMemory]):
         response = self.audited_ties.settle(seed_index, x, solutions, FULL)
         rows = indices(self.local.test_smoothness(seed_index, x, response))
         if len(rows):
-            at = seed_index[rows], x[rows]
-            again = self.local.search(*at, solutions.y[rows], FULL)
+            arguments = seed_index[rows], x[rows]
+            again = self.local.search(*arguments, solutions.y[rows], FULL)
             solutions = solutions.put(rows, again)
-            response = response.put(rows, self.audited_ties.settle(*at, again, FULL))
+            response = response.put(rows, self.audited_ties.settle(*arguments, again, FULL))
         self._remember_basins(seed_index, solutions, response)
         return self.flag_unbounded(seed_index, x, response)
 

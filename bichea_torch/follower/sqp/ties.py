@@ -87,21 +87,23 @@ class Ties:
         # A short way back may be the one that leads off a smooth tie, so it gets no margin.
         margin = solver.tie_margin(seed_index, end.f) / 2 * (distance.flatten()[rows] > SLIDE)
 
-        def at(some: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        def at_shares(some: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
             y = self.box.clip(end.y[some, None] + shares[..., None] * way[some, None])
             return y, solver.evaluator.follower(seed_index[some], x[some], y)
 
         def ties(some: Tensor, shares: Tensor) -> Tensor:
-            values, level = at(some, shares)[1], (end.f + margin)[some, None]
+            values, level = at_shares(some, shares)[1], (end.f + margin)[some, None]
             return (values[..., 0] <= level) & (solver.feasibility.total(values) == 0)
 
         some = torch.arange(len(rows), device=rows.device)
         if not len(some := some[ties(some, torch.full_like(way[:, :1], 0.05))[:, 0]]):
             return [ends]
-        edge, own = last_holding(partial(ties, some), end.f[some], rounds=6), end.rows(some)
-        y, values = at(some, torch.stack([edge.clamp_max(0.5), edge], 1))
+        edge, bracket = last_holding(partial(ties, some), end.f[some], rounds=6), end.rows(some)
+        y, values = at_shares(some, torch.stack([edge.clamp_max(0.5), edge], 1))
         found = (
-            solver.solution(y[:, k], values[:, k], own.status, own.multipliers, own.flat)
+            solver.solution(
+                y[:, k], values[:, k], bracket.status, bracket.multipliers, bracket.flat
+            )
             for k in range(2)
         )
         return [flat.put(rows[some], one).unflatten(*used.shape) for one in found]
@@ -152,10 +154,10 @@ class Ties:
         obeyed = 0 if self.pessimistic else model.leader.constraints
 
         def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
-            at = seed_index[rows], x[rows, None], embed(self.box, y[rows], moved)
+            arguments = seed_index[rows], x[rows, None], embed(self.box, y[rows], moved)
             follower, leader = (
-                solver.evaluator.follower(*at),
-                solver.evaluator.leader(*at, multipliers[rows, None]),
+                solver.evaluator.follower(*arguments),
+                solver.evaluator.leader(*arguments, multipliers[rows, None]),
             )
             total = follower[..., :1] + (leader * weights[rows, None]).sum(2, keepdim=True)
             total = torch.where(follower[..., :1].maximum(leader[..., :1]) < huge, total, huge)
@@ -181,11 +183,11 @@ class Ties:
         for _ in range(LATTICE_MOVES):
             if lattice is None or not len(rows):
                 break
-            at, current = (seed_index[rows], x[rows]), response.rows(rows).solution
-            around = self.local.neighbours(*at, current.y, effort)
+            arguments, current = (seed_index[rows], x[rows]), response.rows(rows).solution
+            around = self.local.neighbours(*arguments, current.y, effort)
             options = current[:, None].join(solutions.rows(rows), around)
-            choice = choose(self.solver, *at, options, self.leeway)
-            chosen = self._along_flats(*at, options, choice, effort)
+            choice = choose(self.solver, *arguments, options, self.leeway)
+            chosen = self._along_flats(*arguments, options, choice, effort)
             response = response.put(rows, chosen)
             moved = ((chosen.y != current.y) & self.box.integer).any(1)
             rows = rows[moved & (not lattice.exhaustive)]

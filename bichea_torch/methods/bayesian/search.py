@@ -101,11 +101,11 @@ class BayesianSearch(Stage[BayesianState]):
         )
         known = keys(points)
         for generation in range(GENERATIONS):
-            own = streams.at(generation)
+            draws = streams.at(generation)
             mutant = take(points, best(*known)[:, None]) + WEIGHT * differences(
-                points, own, MEMBERS
+                points, draws, MEMBERS
             )
-            crosses = own.at("crossover").uniform(*points.shape[1:]) < CROSSOVER_RATE
+            crosses = draws.at("crossover").uniform(*points.shape[1:]) < CROSSOVER_RATE
             children = torch.where(crosses, mutant.clamp(0, 1), points)
             found = keys(children)
             wins = precedes(found, known)

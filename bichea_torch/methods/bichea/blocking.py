@@ -26,9 +26,10 @@ def in_blocks(
     count = min(seeds, -(-seeds * numbers // (NUMBERS * torch.get_num_threads())))
     if count == 1:
         return advance(seed_index, members, words, moment)
-    parts = starmap(slice, pairwise(seeds * at // count for at in range(count + 1)))
+    parts = starmap(slice, pairwise(seeds * index // count for index in range(count + 1)))
     blocks, logs = zip(
-        *(advance(seed_index[own], members[own], words[own], moment) for own in parts), strict=True
+        *(advance(seed_index[part], members[part], words[part], moment) for part in parts),
+        strict=True,
     )
-    log = {name: torch.cat([own[name] for own in logs]) for name in logs[0]}
+    log = {name: torch.cat([log[name] for log in logs]) for name in logs[0]}
     return blocks[0].join(*blocks[1:], dim=0), log

@@ -64,11 +64,11 @@ class Captured(Generic[Outputs]):
         if self.has_failed or self.evaluator.stops():
             return self.step(*arguments)
         leaves = _leaves(arguments)
-        key = [own.shape if isinstance(own, Tensor) else own for own in leaves]
+        key = [leaf.shape if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         if self.graph is None or self.graph.key != key:
             return self._first(arguments, key)
-        for buffer, own in zip(self.graph.inputs, _tensors(arguments), strict=True):
-            buffer.copy_(own)
+        for buffer, given in zip(self.graph.inputs, _tensors(arguments), strict=True):
+            buffer.copy_(given)
         self.graph.replay()
         return _cloned(self.graph.outputs)  # the next replay overwrites them
 
@@ -97,20 +97,22 @@ class Captured(Generic[Outputs]):
 
 def _leaves(value: Any) -> list[Any]:
     parts = (
-        [tensor for _, tensor in own.named_tensors()] if isinstance(own, Rows) else [own]
-        for own in tree_leaves(value)
+        [tensor for _, tensor in leaf.named_tensors()] if isinstance(leaf, Rows) else [leaf]
+        for leaf in tree_leaves(value)
     )
     return [leaf for part in parts for leaf in part]
 
 
 def _tensors(value: Any) -> list[Tensor]:
-    return [own for own in _leaves(value) if isinstance(own, Tensor)]
+    return [leaf for leaf in _leaves(value) if isinstance(leaf, Tensor)]
 
 
 def _cloned(value: Any) -> Any:
-    def clone(own: Any) -> Any:
-        if isinstance(own, Rows):
-            return own.map(clone)
-        return own.clone(memory_format=torch.contiguous_format) if isinstance(own, Tensor) else own
+    def clone(leaf: Any) -> Any:
+        if isinstance(leaf, Rows):
+            return leaf.map(clone)
+        return (
+            leaf.clone(memory_format=torch.contiguous_format) if isinstance(leaf, Tensor) else leaf
+        )
 
     return tree_map(clone, value)

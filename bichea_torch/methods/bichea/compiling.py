@@ -40,11 +40,18 @@ def form_of(task: Task, settings: Bichea) -> Hashable:
     """All that a compiled generation takes for granted, apart from what its guards check."""
     model = task.model
     levels = model.leader, model.follower
-    shapes = [(own.sign, own.box.size, own.box.has_integers, *own.kinds) for own in levels]
+    shapes = [
+        (level.sign, level.box.size, level.box.has_integers, *level.kinds) for level in levels
+    ]
     functions = [
-        (getattr(own.function, "__code__", None), own.label, own.mutates, own.constants is None)
+        (
+            getattr(function.function, "__code__", None),
+            function.label,
+            function.mutates,
+            function.constants is None,
+        )
         for level in levels
-        for own in level.functions
+        for function in level.functions
     ]
     return repr(settings), len(task.seed_index), model.device, model.precision, *shapes, *functions
 

@@ -120,13 +120,15 @@ class Generation:
         return Members(self.scorer.box.snap(members.point), members.scores)
 
     def _search_locally(
-        self, seed_index: Tensor, members: Members, draws: Draws, at: Moment
+        self, seed_index: Tensor, members: Members, draws: Draws, moment: Moment
     ) -> Members:
         searched = draws.searched < self.settings.mutation_rate
         if self.as_printed:
             searched = searched & (members.scores.violated == 0)
-        low, high = (own[self.model.nx :] for own in (self.scorer.box.low, self.scorer.box.high))
-        judge = self.scorer.improves(at.ranks_by_F ^ True, at.scale, self.drop_finished)
+        low, high = (
+            limit[self.model.nx :] for limit in (self.scorer.box.low, self.scorer.box.high)
+        )
+        judge = self.scorer.improves(moment.ranks_by_F ^ True, moment.scale, self.drop_finished)
         members = local_search(
             members,
             self.owners,
@@ -135,32 +137,41 @@ class Generation:
             searched,
             self._walker(seed_index, judge),
             lambda scores: pick_key(
-                scores, at.picks_by_F, (at.F_sign, at.f_sign), at.random_ties, draws.luck, at.scale
+                scores,
+                moment.picks_by_F,
+                (moment.F_sign, moment.f_sign),
+                moment.random_ties,
+                draws.luck,
+                moment.scale,
             ),
         )
         return self._snapped(members).map(stored)
 
-    def _marry(self, seed_index: Tensor, pool: Members, draws: Draws, at: Moment) -> Children:
+    def _marry(self, seed_index: Tensor, pool: Members, draws: Draws, moment: Moment) -> Children:
         ratio, active = self._ratio(draws.mating_ratio), draws.mated < self.settings.crossover_rate
         if self.as_printed:
             walk = self._walker(seed_index, self.scorer.keeps_constraints)
             return marry_as_printed(pool, draws.mates, ratio, active, walk)
-        judge = self.scorer.improves(at.ranks_by_F, at.scale, self.drop_finished)
+        judge = self.scorer.improves(moment.ranks_by_F, moment.scale, self.drop_finished)
         walk = self._walker(seed_index, judge)
         return marry_as_programmed(
-            pool, draws.mates, draws.flips, ratio, active, walk, at.ranks_by_F, at.scale
+            pool, draws.mates, draws.flips, ratio, active, walk, moment.ranks_by_F, moment.scale
         )
 
-    def _discard(self, members: Members, children: Children, draws: Draws, at: Moment) -> Members:
+    def _discard(
+        self, members: Members, children: Children, draws: Draws, moment: Moment
+    ) -> Members:
         candidates = members.join(self._snapped(children.members)).map(stored)
         present = torch.cat(
             [torch.ones_like(draws.searched, dtype=torch.bool), children.present], 1
         )
         scores, size = candidates.scores, self.settings.population
         if self.as_printed:
-            kept = survivors_as_printed(scores, present, size, at.ranks_by_F, at.scale)
+            kept = survivors_as_printed(scores, present, size, moment.ranks_by_F, moment.scale)
         else:
-            progress = at.generation.to(self.model.dtype) / self.settings.generations
+            progress = moment.generation.to(self.model.dtype) / self.settings.generations
             cleans = draws.cleaning < (1 + torch.tanh(4 * progress - 2)) / 2
-            kept = survivors_as_programmed(scores, present, size, cleans, at.ranks_by_F, at.scale)
+            kept = survivors_as_programmed(
+                scores, present, size, cleans, moment.ranks_by_F, moment.scale
+            )
         return candidates.take(stored(kept)).map(stored)

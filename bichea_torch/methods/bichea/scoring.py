@@ -123,7 +123,7 @@ class Scorer:
             hopeful = ~worse | (parent.violated > 0)
             among = indices(hopeful)
             if not len(among):  # a user's function may not take an empty batch
-                nothing = parent.rows(among).map(lambda own: own.expand(steps, *own.shape))
+                nothing = parent.rows(among).map(lambda tensor: tensor.expand(steps, *tensor.shape))
                 return Judgement(all_false(nothing.F), nothing, among)
             known = level, columns(main, among).flatten()
             scores = self.score(seed_index[among], columns(points, among).flatten(0, 1), known)

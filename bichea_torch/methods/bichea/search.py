@@ -204,7 +204,9 @@ class SectorSearch(Stage[SectorState]):
         sector_best = members[:, :1].where(current, state.sector_best)
         stalls = state.stalls
         if patience is not None:
-            keys = (own[:, 0].scores.key(*self._ranking(index)) for own in (members, state.members))
+            keys = (
+                group[:, 0].scores.key(*self._ranking(index)) for group in (members, state.members)
+            )
             stalls = (stalls + 1) * ~precedes(*(key[:2] for key in keys))
         following = SectorState(members, sector_best, state.reached | current, stalls)
         if self.evaluator.has_refused:  # a generation that was cut short is dropped
@@ -228,8 +230,8 @@ class SectorSearch(Stage[SectorState]):
             return state.members
         # A compiled graph has the shapes of the whole batch.
         advance = self.advance if len(rows) == len(state.stalls) else self.eager
-        own = rows, state.members.rows(rows), self.words(index)[rows], self._moment(index)
-        return state.members.put(rows, advance(*own)[0])
+        arguments = rows, state.members.rows(rows), self.words(index)[rows], self._moment(index)
+        return state.members.put(rows, advance(*arguments)[0])
 
     def _advance(
         self,
@@ -303,9 +305,9 @@ class SectorSearch(Stage[SectorState]):
 
     def sectors(self, state: SectorState) -> dict[str, Log]:
         return {
-            name: self.reported(state.sector_best[:, at])
-            for at, name in enumerate(self.all_names)
-            if state.reached[:, at].any()
+            name: self.reported(state.sector_best[:, index])
+            for index, name in enumerate(self.all_names)
+            if state.reached[:, index].any()
         }
 
     def candidates(self, state: SectorState) -> Points:

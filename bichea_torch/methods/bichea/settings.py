@@ -105,7 +105,7 @@ class Bichea(Settings):
     def _identity(self) -> dict[str, Any]:
         if not callable(self.digits):
             return super()._identity()
-        digits = [int(self.digits(at + 1)) for at in range(self.generations)]
+        digits = [int(self.digits(index + 1)) for index in range(self.generations)]
         return super()._identity() | {"digits": digits}
 
 

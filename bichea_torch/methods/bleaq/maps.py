@@ -27,17 +27,17 @@ class ResponseMap(Rows):
         n, count = x.shape[1], draws.shape[1]
         nearest = (solved_x - x[:, None]).norm(dim=2).argsort(dim=1, stable=True)[:, :count]
         nearest = take(nearest, draws.argsort(dim=1, stable=True))
-        xs, ys = (take(own, nearest).nan_to_num(0, 0, 0) for own in (solved_x, solved_y))
+        xs, ys = (take(points, nearest).nan_to_num(0, 0, 0) for points in (solved_x, solved_y))
         low, high = xs.amin(1), xs.amax(1)
         terms, fitted = _terms(xs, low, high), count - n
         # Linear, with squares, or with all products: Schwarz's criterion decides.
         fits, scores = [], []
         for size in (1 + n, 1 + 2 * n, terms.shape[2]):
-            own = terms[:, n:] * (torch.arange(terms.shape[2], device=x.device) < size)
-            gram = own.mT @ own
+            products = terms[:, n:] * (torch.arange(terms.shape[2], device=x.device) < size)
+            gram = products.mT @ products
             gram.diagonal(0, 1, 2).add_(max(RIDGE, 10 * torch.finfo(x.dtype).eps) * count)
-            fits.append(torch.linalg.solve_ex(gram, own.mT @ ys[:, n:])[0])
-            error = (own @ fits[-1] - ys[:, n:]).square().mean((1, 2))
+            fits.append(torch.linalg.solve_ex(gram, products.mT @ ys[:, n:])[0])
+            error = (products @ fits[-1] - ys[:, n:]).square().mean((1, 2))
             scores.append(size * x.new_tensor(fitted).log() / fitted + 2 * error.log())
         weights = take(torch.stack(fits, 1), torch.stack(scores, 1).nan_to_num(0).argmin(1))
         error = (terms[:, :n] @ weights - ys[:, :n]).square().mean((1, 2))

@@ -74,7 +74,7 @@ class BleaqSearch(Stage[BleaqState]):
         self.reduced.follower.prepare()
         members = self.reduced.evaluate(every, x, Start(y))
         blank = Points(x, y).map(
-            lambda own: own[:, :1].repeat(1, ARCHIVED * self.needed, 1) + torch.inf
+            lambda tensor: tensor[:, :1].repeat(1, ARCHIVED * self.needed, 1) + torch.inf
         )
         elite, trusted = members.best(), members.answered
         marks = elite.F[:, None].repeat(1, 2)
@@ -85,39 +85,41 @@ class BleaqSearch(Stage[BleaqState]):
 
     def step(self, state: BleaqState, index: int) -> tuple[BleaqState, Log]:
         rows = indices(~state.settled & ~self.evaluator.refused)
-        at, streams = state.rows(rows), self.streams.at(index).rows(rows)
+        part, streams = state.rows(rows), self.streams.at(index).rows(rows)
         if index % self.period == 0:
-            at = self._local_search(rows, at, streams.at("local"))
+            part = self._local_search(rows, part, streams.at("local"))
         if index % self.period == self.period // 2:
-            at = self._solved_again(rows, at, streams.at("cold"))
+            part = self._solved_again(rows, part, streams.at("cold"))
         for generation in range(GENERATIONS):
-            at = self._generation(rows, at, streams.at(generation))
-        ends = _variance(at.members, at.trusted) < VARIANCE * at.first_variance
+            part = self._generation(rows, part, streams.at(generation))
+        ends = _variance(part.members, part.trusted) < VARIANCE * part.first_variance
         if (index + 1) % (STALL // GENERATIONS) == 0:
-            first, last = at.marks.unbind(1)
-            ends |= (at.elite.F - last).abs() <= VARIANCE * (at.elite.F + first).abs()
-            at = replace(at, marks=torch.stack([first, at.elite.F], 1))
-        if len(some := indices(ends & at.elite.feasible)):
-            own = self._local_search(rows[some], at.rows(some), streams.at("last").rows(some))
-            at = at.put(some, replace(own, settled=~self.evaluator.refused[rows[some]]))
-        state = state.put(rows, at)
+            first, last = part.marks.unbind(1)
+            ends |= (part.elite.F - last).abs() <= VARIANCE * (part.elite.F + first).abs()
+            part = replace(part, marks=torch.stack([first, part.elite.F], 1))
+        if len(some := indices(ends & part.elite.feasible)):
+            searched = self._local_search(
+                rows[some], part.rows(some), streams.at("last").rows(some)
+            )
+            part = part.put(some, replace(searched, settled=~self.evaluator.refused[rows[some]]))
+        state = state.put(rows, part)
         unknown = torch.full_like(state.elite.F, torch.nan)
         return state, progress(self.reduced, state.elite, state.members, unknown)
 
-    def _map(self, at: BleaqState, x: Tensor, streams: Streams) -> tuple[ResponseMap, Tensor]:
+    def _map(self, state: BleaqState, x: Tensor, streams: Streams) -> tuple[ResponseMap, Tensor]:
         """Also whether enough members are archived for it."""
-        found = ResponseMap.near(x, at.archive.x, at.archive.y, streams.uniform(self.needed))
-        return found, at.archive.x[:, self.needed - 1, 0].isfinite()
+        found = ResponseMap.near(x, state.archive.x, state.archive.y, streams.uniform(self.needed))
+        return found, state.archive.x[:, self.needed - 1, 0].isfinite()
 
-    def _generation(self, seed_index: Tensor, at: BleaqState, streams: Streams) -> BleaqState:
-        members, follower = at.members, self.reduced.follower
-        doubt = (~at.trusted).to(members.F.dtype)
+    def _generation(self, seed_index: Tensor, state: BleaqState, streams: Streams) -> BleaqState:
+        members, follower = state.members, self.reduced.follower
+        doubt = (~state.trusted).to(members.F.dtype)
         ranked = members.take(order(members.standing.clamp_max(1), doubt, *members.key))
         x = offspring(self.box, ranked.x, members.feasible.sum(1).clamp_min(4), streams)
-        maps, exists = self._map(at, ranked.x[:, 0], streams.at("map"))
+        maps, exists = self._map(state, ranked.x[:, 0], streams.at("map"))
         foretold = maps(x)
         y = follower.box.clip(foretold.nan_to_num(0))
-        solves = ~exists | (2 * at.trusted.sum(1) < at.trusted.shape[1])
+        solves = ~exists | (2 * state.trusted.sum(1) < state.trusted.shape[1])
         children = ranked[:, :CHILDREN]
         trusted = maps.covers(x) & (y == foretold).all(2) & (maps.error < TRUSTED_ERROR)[:, None]
         if len(rows := indices(~solves)):
@@ -127,7 +129,7 @@ class BleaqSearch(Stage[BleaqState]):
             children = children.put(rows, self.reduced.evaluate(seed_index[rows], x[rows], near))
         solved = solves[:, None] & children.answered
         trusted = select(solves, solved, trusted & children.answered)
-        return self._joined(at, children, trusted, solved, streams)
+        return self._joined(state, children, trusted, solved, streams)
 
     def _at(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Candidate:
         """[B, K], as if y were the response."""
@@ -143,17 +145,17 @@ class BleaqSearch(Stage[BleaqState]):
         return self.reduced.candidate(x.flatten(0, 1), response).unflatten(*x.shape[:2])
 
     def _joined(
-        self, at: BleaqState, new: Candidate, trusted: Tensor, solved: Tensor, streams: Streams
+        self, state: BleaqState, new: Candidate, trusted: Tensor, solved: Tensor, streams: Streams
     ) -> BleaqState:
         """Newcomers challenge two members: untrusted ones, if those are at least half."""
-        size = at.trusted.shape[1]
-        few = 2 * at.trusted.sum(1, keepdim=True) <= size
-        places = order((at.trusted & few).to(new.F.dtype), streams.at("places").uniform(size))[
+        size = state.trusted.shape[1]
+        few = 2 * state.trusted.sum(1, keepdim=True) <= size
+        places = order((state.trusted & few).to(new.F.dtype), streams.at("places").uniform(size))[
             :, :2
         ]
         pool, believed = (
-            at.members.take(places).join(new),
-            torch.cat([take(at.trusted, places), trusted], 1),
+            state.members.take(places).join(new),
+            torch.cat([take(state.trusted, places), trusted], 1),
         )
         kept = pool.ranking()[:, :2]
         # The best trusted member is never lost.
@@ -164,21 +166,23 @@ class BleaqSearch(Stage[BleaqState]):
         slot = torch.arange(size, device=kept.device) == places[..., None]
         source, changes = take(kept, slot[:, 1].long()), slot.any(1)
         top = new.where(
-            solved, at.elite[:, None].map(lambda own, like: own.expand_as(like), new)
+            solved, state.elite[:, None].map(lambda tensor, like: tensor.expand_as(like), new)
         ).best()
         return replace(
-            at,
-            members=pool.take(source).where(changes, at.members),
-            trusted=torch.where(changes, take(believed, source), at.trusted),
-            elite=top.where(top.beats(at.elite), at.elite),
-            archive=_archived(at.archive, new, solved),
+            state,
+            members=pool.take(source).where(changes, state.members),
+            trusted=torch.where(changes, take(believed, source), state.trusted),
+            elite=top.where(top.beats(state.elite), state.elite),
+            archive=_archived(state.archive, new, solved),
         )
 
-    def _local_search(self, seed_index: Tensor, at: BleaqState, streams: Streams) -> BleaqState:
+    def _local_search(self, seed_index: Tensor, state: BleaqState, streams: Streams) -> BleaqState:
         """SQP on F along the map, from the best trusted member; both ends are then solved."""
         box, follower, leader = self.box, self.reduced.follower, self.model.leader
-        start = at.members.take(order((~at.trusted).to(at.elite.F.dtype), *at.members.key)[:, 0])
-        maps = self._map(at, start.x, streams.at("map"))[0]
+        start = state.members.take(
+            order((~state.trusted).to(state.elite.F.dtype), *state.members.key)[:, 0]
+        )
+        maps = self._map(state, start.x, streams.at("map"))[0]
         reach = (maps.high - maps.low).maximum(LEAST_REACH * box.width) * ~box.integer
         low, high = (start.x - reach).maximum(box.low), (start.x + reach).minimum(box.high)
 
@@ -190,12 +194,12 @@ class BleaqSearch(Stage[BleaqState]):
             return x, follower.box.clip(maps.rows(rows)(x).nan_to_num(0))
 
         def function(rows: Tensor, shares: Tensor, _: object) -> Tensor:
-            at = seed_index[rows], *placed(rows, shares)
+            arguments = seed_index[rows], *placed(rows, shares)
             if not self.model.follower.constraints:
-                return self.evaluator.leader(*at)
+                return self.evaluator.leader(*arguments)
             # The map knows nothing of the edge beyond which the follower has no response.
-            room = self.evaluator.follower(*at)[..., 1:] + follower.feasibility.tolerance / 2
-            return torch.cat([self.evaluator.leader(*at), room[..., inequality]], 2)
+            room = self.evaluator.follower(*arguments)[..., 1:] + follower.feasibility.tolerance / 2
+            return torch.cat([self.evaluator.leader(*arguments), room[..., inequality]], 2)
 
         unit, every = torch.ones_like(box.low), torch.arange(len(low), device=low.device)
         program = Program(
@@ -208,17 +212,19 @@ class BleaqSearch(Stage[BleaqState]):
         x, y = placed(every, shares[:, None])
         x, y = torch.cat([box.clip(x), start.x[:, None]], 1), torch.cat([y, start.y[:, None]], 1)
         found = self.reduced.evaluate(seed_index, x, Start(y))
-        return self._joined(at, found, found.answered, found.answered, streams)
+        return self._joined(state, found, found.answered, found.answered, streams)
 
-    def _solved_again(self, seed_index: Tensor, at: BleaqState, streams: Streams) -> BleaqState:
+    def _solved_again(self, seed_index: Tensor, state: BleaqState, streams: Streams) -> BleaqState:
         """The elite's follower, from a fresh start. A better response replaces its own."""
-        y, elite = fresh_points(self.reduced, 1, streams)[1], at.elite
+        y, elite = fresh_points(self.reduced, 1, streams)[1], state.elite
         found = self.reduced.evaluate(seed_index, elite.x[:, None], Start(y))[:, 0]
         margin = 1e3 * self.reduced.follower.tie_margin(seed_index, elite.f)
         better = found.answered & (found.f + margin < elite.f)
-        same = (at.members.x == elite.x[:, None]).all(2) & better[:, None]
-        mended = found[:, None].map(lambda own, like: own.expand_as(like), at.members)
-        return replace(at, elite=found.where(better, elite), members=mended.where(same, at.members))
+        same = (state.members.x == elite.x[:, None]).all(2) & better[:, None]
+        mended = found[:, None].map(lambda tensor, like: tensor.expand_as(like), state.members)
+        return replace(
+            state, elite=found.where(better, elite), members=mended.where(same, state.members)
+        )
 
     def population(self, state: BleaqState) -> Points:
         members = state.elite[:, None].join(state.members.sorted()[:, :-1])
@@ -231,7 +237,7 @@ class BleaqSearch(Stage[BleaqState]):
 def _archived(archive: Points, new: Candidate, solved: Tensor) -> Points:
     joined = Points(new.x, new.y).join(archive)
     used = torch.cat([solved, archive.x[..., 0].isfinite()], 1)
-    joined = joined.map(lambda own: select(used, own, own + torch.inf))
+    joined = joined.map(lambda tensor: select(used, tensor, tensor + torch.inf))
     return joined.take(order((~used).to(torch.uint8))[:, : archive.x.shape[1]])
 
 

@@ -56,7 +56,9 @@ class Cuts:
         axes, is_free = np.eye(model.box.size)[nx:], self.low < self.high
         rows = np.r_[np.c_[self.of_x, self.of_y], axes[is_free], -axes[is_free]]
         offsets = np.r_[self.offset, -self.low[is_free], self.high[is_free]]
-        self.move_rows, self.move_offsets = (own[np.isfinite(offsets)] for own in (rows, offsets))
+        self.move_rows, self.move_offsets = (
+            array[np.isfinite(offsets)] for array in (rows, offsets)
+        )
         self.move_steps = _steps(self.move_rows, program.integer)
         self.lengths = _lengths(np.c_[self.of_x, self.of_y], program.integer)
 
@@ -89,7 +91,7 @@ class Cuts:
     def short_moves(self) -> Array:
         """Limits for the improving moves of a few integer steps, and of a continuous y at all."""
         axes, is_free = np.eye(len(self.cost)), self.low < self.high
-        whole, parts = (axes[is_free & own] for own in (self.integer, ~self.integer))
+        whole, parts = (axes[is_free & mask] for mask in (self.integer, ~self.integer))
         whole, parts = np.r_[whole, -whole], np.r_[parts, -parts]
         limits = [self.move_limits(parts[self.improves(parts)], 0)]
         for size in range(1, LONGEST_MOVE + 1):

@@ -45,9 +45,9 @@ class Pool:
     def add(self, limits: Array) -> None:
         """[K, m]. In a full pool, they replace some of the later half."""
         half = len(self.limits) // 2
-        for own in limits / self.scales:
+        for scaled in limits / self.scales:
             is_full = self.count >= len(self.limits)
-            self.limits[half + self.count % half if is_full else self.count] = own
+            self.limits[half + self.count % half if is_full else self.count] = scaled
             self.count += 1
 
     def depths(self, z: Array) -> Array:
@@ -60,8 +60,8 @@ class Pool:
         places = places[(-depths if by is None else by)[places].argsort(kind="stable")[:count]]
         held = self.limits[places] > -np.inf
         return [
-            Disjunction(self.rows[own], self.limits[at, own])
-            for at, own in zip(places, held, strict=True)
+            Disjunction(self.rows[is_held], self.limits[place, is_held])
+            for place, is_held in zip(places, held, strict=True)
         ]
 
 

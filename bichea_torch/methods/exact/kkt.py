@@ -19,7 +19,7 @@ from ...solvers.scip import MOST_COST, Disjunctive
 def high_point(model: Model, polynomials: Polynomials, size: int) -> Disjunctive:
     """Both levels' constraints, without the follower's optimality, in x, y and further columns."""
     bounds, more = model.box.bounds, size - model.box.size
-    leader, follower = (own.widened(size) for own in polynomials)
+    leader, follower = (level.widened(size) for level in polynomials)
     constraints = Quadratics.stack([leader[1:], follower[1:]])
     equality = np.r_[model.leader.equality.tolist(), model.follower.equality.tolist()].astype(bool)
     return Disjunctive(
@@ -37,7 +37,7 @@ class Kkt:
         nx, n, m, bounds = model.nx, model.box.size, model.follower.constraints, model.box.bounds
         self.nx, self.n, self.m = nx, n, m
         lower, upper = (
-            nx + np.flatnonzero(~own[nx:]) for own in (bounds.open_low, bounds.open_high)
+            nx + np.flatnonzero(~is_open[nx:]) for is_open in (bounds.open_low, bounds.open_high)
         )
         bounded, signs = np.r_[lower, upper], np.r_[np.ones(len(lower)), -np.ones(len(upper))]
         size, count = n + m + len(bounded), len(bounded)

@@ -25,10 +25,11 @@ from ..reduced import Candidate, ReducedProblem
 from ..stage import Bound, Ended
 from .cuts import Cuts
 from .duality import simplest
+from .handlers import tree_for
 from .interdiction import Interdiction
 from .kkt import Kkt
 from .polishing import has_ray, polished
-from .tree import Optimality, tree_for
+from .tree import Optimality
 
 # A tree that is cut short is searched again, so each must be far larger than the last.
 FIRST_NODES, GROWTH = 1000, 6
@@ -87,7 +88,7 @@ class Prover:
     @property
     def highest_price(self) -> int:
         """Of a node in a block whose objective is curved."""
-        curved = (own for _, own in self.blocks if not own.objective.is_affine)
+        curved = (program for _, program in self.blocks if not program.objective.is_affine)
         return max(map(_price, curved), default=0)
 
     def begin(self, first: Candidate) -> Proof:
@@ -151,26 +152,26 @@ class Prover:
         if not proof.work and self.is_over(proof := self._enumerated(proof)):
             return proof
         lowers, uppers, point, closed = (
-            own.cpu().numpy().copy()
-            for own in (proof.lowers, proof.uppers, proof.point, proof.closed)
+            tensor.cpu().numpy().copy()
+            for tensor in (proof.lowers, proof.uppers, proof.point, proof.closed)
         )
         gap = GAP * float(self.allowed_gap(proof.best.F * proof.best.feasible)) / len(self.blocks)
         work, outcome = float(proof.work), Outcome([], 0, True, 0)
         if len(self.blocks) == 1 and proof.best.feasible and not self.task.pessimistic:
             uppers = np.minimum(uppers, float(proof.best.F))
-        for at in np.flatnonzero(~closed):
-            columns, program = self.blocks[at]
+        for index in np.flatnonzero(~closed):
+            columns, program = self.blocks[index]
             nodes = int(np.clip((most_work - work) / _price(program), 1, float(proof.nodes)))
-            outcome, falls = self._search(program, uppers[at] - gap, gap, nodes)
-            work, closed[at] = work + _work(program, outcome.nodes), outcome.finished
+            outcome, falls = self._search(program, uppers[index] - gap, gap, nodes)
+            work, closed[index] = work + _work(program, outcome.nodes), outcome.finished
             if not self.reading.unresolved:  # or else the tree only serves to find points
-                lowers[at] = max(lowers[at], outcome.bound)
+                lowers[index] = max(lowers[index], outcome.bound)
             proof = replace(
                 proof, unbounded=proof.unbounded | falls, failed=proof.failed | outcome.failed
             )
             if outcome.points:
                 point[columns] = polished(program, outcome.points[0], self.highs)
-                uppers[at] = program.objective(point[columns])[0]
+                uppers[index] = program.objective(point[columns])[0]
             if self.evaluator.stops() or work >= most_work:
                 break
         before, new = proof, proof.lowers.new_tensor

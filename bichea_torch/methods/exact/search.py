@@ -67,8 +67,8 @@ class ExactSearch(Stage[Proof]):
 
 def curves(answer: Answer, proof: Proof) -> Log:
     F, f = (
-        torch.where(answer.standing == Standing.FEASIBLE, own, torch.nan)
-        for own in (answer.F, answer.f)
+        torch.where(answer.standing == Standing.FEASIBLE, value, torch.nan)
+        for value in (answer.F, answer.f)
     )
     bound = proof.lower.nan_to_num(torch.nan, torch.nan, torch.nan)
     return {"F": F, "f": f, "best_F": F, "bound": bound.expand_as(F)}

@@ -97,7 +97,7 @@ class FrontSearch(Stage[FrontState]):
             )
         archive = self._audited(seed_index, archive, streams.at("audit"))
         reference = self._reference(archive)
-        before, after = (_volumes(own, reference) for own in (state.archive, archive))
+        before, after = (_volumes(version, reference) for version in (state.archive, archive))
         has_changed = (after - before).abs() > LEAST_GAIN * after
         top, earlier = archive.members.candidate[:, 0], state.archive.members.candidate[:, 0]
         stalls = (state.stalls + 1) * ~(has_changed | top.violates_less(earlier))

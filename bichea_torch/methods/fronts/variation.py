@@ -44,7 +44,7 @@ def gaps(archive: Archive, count: int, longest: float, streams: Streams) -> Gaps
 def children(box: Box, archive: Archive, count: int, streams: Streams) -> Tensor:
     """[S, count, n]: between neighbours and a little beyond, by BICHEA's moves, and clones."""
     x = archive.members.candidate.x
-    one, other = (take(x, own) for own in gaps(archive, count, LONGEST_GAP, streams.at("gaps")))
+    one, other = (take(x, side) for side in gaps(archive, count, LONGEST_GAP, streams.at("gaps")))
     kind, share = streams.at("kinds").uniform(2, count).unbind(1)
     goal = select(
         kind < BETWEEN,

@@ -47,7 +47,9 @@ class Sampled:
         if self.sampler is None:
             return level.raw(x.clone(), y.clone(), *p).view(shape)
         p = p or list(default_context(level.functions[0].parameters, len(x)))
-        x, y, *p = (own.unflatten(0, shape).clone() for own in (*level.stated_points(x, y), *p))
+        x, y, *p = (
+            tensor.unflatten(0, shape).clone() for tensor in (*level.stated_points(x, y), *p)
+        )
         with level.functions[0].constants or nullcontext():
             values = self._mapped(x, y, batch, *p)
         return values.to(x.dtype) * (level.sign / level.units[0])
@@ -70,7 +72,7 @@ class Sampled:
         with torch.enable_grad():
             x = x[:, None].repeat(1, y.shape[1], 1).requires_grad_()
             values = self(seed_index, x, y := y.detach().requires_grad_(), batch)
-            by_x, by_y = (own.nan_to_num(0, 0, 0) for own in derivatives(values, x, y))
+            by_x, by_y = (slope.nan_to_num(0, 0, 0) for slope in derivatives(values, x, y))
         return values.detach(), by_x, by_y
 
 

@@ -73,7 +73,7 @@ class StochasticSearch(Stage[StochasticState]):
 
     def bytes_per_seed(self) -> int:
         model, rows = self.model, max(1024, self.settings.batch_size * 2**self.settings.rounds)
-        drawn = sum(own.row_size for own in model.samplers if own)
+        drawn = sum(sampler.row_size for sampler in model.samplers if sampler)
         return (
             6
             * model.itemsize
@@ -110,10 +110,10 @@ class StochasticSearch(Stage[StochasticState]):
         # All seeds have spent the same, so a cap stops them together.
         self.evaluator.affording(seed_index, 3 * LOGGED)
         values, before = [], state.F
-        for at, pair in enumerate(zip(*batches, strict=True)):
+        for place, pair in enumerate(zip(*batches, strict=True)):
             if self.evaluator.stops() or self.evaluator.has_refused:
                 break
-            state = self._moved(state, index * LOGGED + at, *pair)
+            state = self._moved(state, index * LOGGED + place, *pair)
             values.append(torch.stack([state.F, state.f]))
         F, f = torch.stack(values).mean(0) if values else (state.F, state.f)
         is_first = index <= RESTING * self.in_round
@@ -138,7 +138,7 @@ class StochasticSearch(Stage[StochasticState]):
         shift = radius * state.adjoint * span
         probes = descent.box.clip(torch.stack([y + shift, y - shift], 1))
         f, f_x, f_y = self.f.slopes(every, x, probes, for_f)
-        F, F_x, F_y = (own[:, 0] for own in self.F.slopes(every, x, y[:, None], for_F))
+        F, F_x, F_y = (tensor[:, 0] for tensor in self.F.slopes(every, x, y[:, None], for_F))
 
         y, of_y, rate = descent.moved(y, state.of_y, f_y.mean(1), fade * size, count)
         miss = (F_y + (f_y[:, 0] - f_y[:, 1]) / (2 * radius)) * span

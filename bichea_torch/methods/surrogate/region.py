@@ -63,136 +63,150 @@ class TrustRegion:
             torch.ones_like(centre.F),
         )
         levels = self.model.leader, self.model.follower
-        leader, follower = (QuadraticModels.blank(z, 1 + own.constraints) for own in levels)
+        leader, follower = (QuadraticModels.blank(z, 1 + level.constraints) for level in levels)
         return Region(
             centre, self._values(seed_index, centre), leader, follower,
             torch.stack([~no, ~no], 1), no, FIRST_RADIUS * one, FIRST_SPACING * one, accuracy,
             ended=centre.standing == Standing.NONFINITE,
         )  # fmt: skip
 
-    def step(self, seed_index: Tensor, at: Region, streams: Streams) -> Region:
+    def step(self, seed_index: Tensor, region: Region, streams: Streams) -> Region:
         reduced, box = self.reduced, self.box
-        at, lengths = self._measured(seed_index, at), extent(box, at.centre.x)
-        reach, is_wide = at.radius[:, None] * lengths, at.radius[:, None] > WHOLE_STEP_RADIUS
+        region, lengths = self._measured(seed_index, region), extent(box, region.centre.x)
+        reach, is_wide = (
+            region.radius[:, None] * lengths,
+            region.radius[:, None] > WHOLE_STEP_RADIUS,
+        )
         reach = torch.where(box.integer, reach.floor().maximum(1.0 * is_wide), reach)
-        here, there = best_in_region(reduced, seed_index, at.leader, at.follower, reach, streams)
+        here, there = best_in_region(
+            reduced, seed_index, region.leader, region.follower, reach, streams
+        )
         x = box.clip(there.x)
-        length = ((x - at.centre.x).abs() / lengths).amax(1)
+        length = ((x - region.centre.x).abs() / lengths).amax(1)
         promised = self._merit(seed_index, here) - self._merit(seed_index, there)
-        hopeful = (promised > reduced.resolution(seed_index, here.F)) | ~at.centre.feasible
+        hopeful = (promised > reduced.resolution(seed_index, here.F)) | ~region.centre.feasible
         hopeful &= length > 0
         if len(rows := indices(~hopeful)):
-            at = at.put(rows, self._rested(seed_index[rows], at.rows(rows)))
+            region = region.put(rows, self._rested(seed_index[rows], region.rows(rows)))
         if len(rows := indices(hopeful)):
-            own = (
+            arguments = (
                 seed_index[rows],
-                at.rows(rows),
+                region.rows(rows),
                 x[rows],
                 there.y[rows],
                 length[rows],
                 promised[rows],
             )
-            at = at.put(rows, self._tried(*own))
-        return replace(at, ended=at.ended | (at.radius < self.precision.step / 10))
+            region = region.put(rows, self._tried(*arguments))
+        return replace(region, ended=region.ended | (region.radius < self.precision.step / 10))
 
     def _tried(
-        self, seed_index: Tensor, at: Region, x: Tensor, y: Tensor, length: Tensor, promised: Tensor
+        self,
+        seed_index: Tensor,
+        region: Region,
+        x: Tensor,
+        y: Tensor,
+        length: Tensor,
+        promised: Tensor,
     ) -> Region:
         accuracy = (length / 2).clamp_max(ROUGHEST) * (length > 1e-3)
         trial = self.respond(seed_index, x, y, accuracy)
-        gain = self._merit(seed_index, at.centre) - self._merit(seed_index, trial)
+        gain = self._merit(seed_index, region.centre) - self._merit(seed_index, trial)
         accepted = (gain > 0) | (
-            trial.beats(at.centre)
+            trial.beats(region.centre)
             & (gain > -promised.abs() - 1e3 * self.reduced.resolution(seed_index, trial.F))
         )
         accepted &= ~self.evaluator.refused[seed_index]
         ratio = gain / promised
         radius = torch.where(
-            ratio > 0.7, at.radius.maximum(3 * length), at.radius.minimum(2 * length)
+            ratio > 0.7, region.radius.maximum(3 * length), region.radius.minimum(2 * length)
         )
         radius = torch.where(accepted & (ratio > 0.1), radius, length / 3).clamp_max(1)
-        leapt = ((x != at.centre.x) & self.box.integer).any(1)
+        leapt = ((x != region.centre.x) & self.box.integer).any(1)
         radius = torch.where(leapt & ~accepted, radius.clamp_max(WHOLE_STEP_RADIUS), radius)
-        spacing = at.spacing.minimum(length / 5).clamp_min(self.finest / 10)
-        before, at = at, replace(at, radius=radius, spacing=spacing)
+        spacing = region.spacing.minimum(length / 5).clamp_min(self.finest / 10)
+        before, region = region, replace(region, radius=radius, spacing=spacing)
         if len(rows := indices(accepted)):
-            own = self._centred(seed_index[rows], at.rows(rows), trial.rows(rows))
-            at = at.put(rows, replace(own, accuracy=accuracy[rows]))
+            centred = self._centred(seed_index[rows], region.rows(rows), trial.rows(rows))
+            region = region.put(rows, replace(centred, accuracy=accuracy[rows]))
         # A rough centre may only seem better, and a stencil wider than the region is of no use.
-        if len(rows := indices(~accepted & (at.accuracy > 0))):
-            at = at.put(rows, self._sharpened(seed_index[rows], at.rows(rows)))
+        if len(rows := indices(~accepted & (region.accuracy > 0))):
+            region = region.put(rows, self._sharpened(seed_index[rows], region.rows(rows)))
         too_wide = ~accepted & (before.spacing > 2 * spacing)
-        return replace(at, stale=at.stale | torch.stack([too_wide, too_wide & False], 1))
+        return replace(region, stale=region.stale | torch.stack([too_wide, too_wide & False], 1))
 
-    def _rested(self, seed_index: Tensor, at: Region) -> Region:
+    def _rested(self, seed_index: Tensor, region: Region) -> Region:
         """The models see no gain. That ends a descent if they are as good as they can be."""
-        ended = at.fresh & (at.accuracy == 0)
-        if len(rows := indices(at.accuracy > 0)):
-            at = at.put(rows, self._sharpened(seed_index[rows], at.rows(rows)))
-        spacing = (at.spacing / 30).clamp_min(self.finest / 10)
-        return replace(at, stale=torch.ones_like(at.stale), spacing=spacing, ended=ended)
+        ended = region.fresh & (region.accuracy == 0)
+        if len(rows := indices(region.accuracy > 0)):
+            region = region.put(rows, self._sharpened(seed_index[rows], region.rows(rows)))
+        spacing = (region.spacing / 30).clamp_min(self.finest / 10)
+        return replace(region, stale=torch.ones_like(region.stale), spacing=spacing, ended=ended)
 
-    def _sharpened(self, seed_index: Tensor, at: Region) -> Region:
-        exact = self.respond(seed_index, at.centre.x, at.centre.y, torch.zeros_like(at.accuracy))
-        exact = at.centre.where(self.evaluator.refused[seed_index], exact)
+    def _sharpened(self, seed_index: Tensor, region: Region) -> Region:
+        exact = self.respond(
+            seed_index, region.centre.x, region.centre.y, torch.zeros_like(region.accuracy)
+        )
+        exact = region.centre.where(self.evaluator.refused[seed_index], exact)
         return replace(
-            self._centred(seed_index, at, exact, True), accuracy=torch.zeros_like(at.accuracy)
+            self._centred(seed_index, region, exact, True),
+            accuracy=torch.zeros_like(region.accuracy),
         )
 
     def _centred(
-        self, seed_index: Tensor, at: Region, centre: Candidate, close: bool = False
+        self, seed_index: Tensor, region: Region, centre: Candidate, close: bool = False
     ) -> Region:
         """A model that has foretold the values at the new centre serves on."""
         z, values = torch.cat([centre.x, centre.y], 1), self._values(seed_index, centre)
-        leader, holds = at.leader.moved(z, torch.cat([centre.F[:, None], centre.response.G], 1))
-        follower, foretold = at.follower.moved(z, values)
-        stale = at.stale if close else ~torch.stack([holds, foretold], 1)
+        leader, holds = region.leader.moved(z, torch.cat([centre.F[:, None], centre.response.G], 1))
+        follower, foretold = region.follower.moved(z, values)
+        stale = region.stale if close else ~torch.stack([holds, foretold], 1)
         return replace(
-            at, centre=centre, values=values, leader=leader, follower=follower, stale=stale,
-            fresh=at.fresh & False,
+            region, centre=centre, values=values, leader=leader, follower=follower, stale=stale,
+            fresh=region.fresh & False,
         )  # fmt: skip
 
-    def _values(self, seed_index: Tensor, at: Candidate) -> Tensor:
+    def _values(self, seed_index: Tensor, centre: Candidate) -> Tensor:
         if not self.model.follower.constraints:
-            return at.f[:, None]
-        return self.evaluator.follower(seed_index, at.x[:, None], at.y[:, None])[:, 0]
+            return centre.f[:, None]
+        return self.evaluator.follower(seed_index, centre.x[:, None], centre.y[:, None])[:, 0]
 
-    def _merit(self, seed_index: Tensor, at: Candidate) -> Tensor:
-        violation = self.reduced.feasibility.key(at.response.G)[1] + at.response.violation
-        merit = at.F + PENALTY * self.reduced.spread(seed_index) * violation
-        return merit.masked_fill(at.standing == Standing.NONFINITE, self.precision.huge)
+    def _merit(self, seed_index: Tensor, centre: Candidate) -> Tensor:
+        violation = self.reduced.feasibility.key(centre.response.G)[1] + centre.response.violation
+        merit = centre.F + PENALTY * self.reduced.spread(seed_index) * violation
+        return merit.masked_fill(centre.standing == Standing.NONFINITE, self.precision.huge)
 
-    def _measured(self, seed_index: Tensor, at: Region) -> Region:
-        model, box, centre = self.model, self.model.box, at.centre
+    def _measured(self, seed_index: Tensor, region: Region) -> Region:
+        model, box, centre = self.model, self.model.box, region.centre
         z, in_x = (
             torch.cat([centre.x, centre.y], 1),
-            torch.arange(box.size, device=at.radius.device) < model.nx,
+            torch.arange(box.size, device=region.radius.device) < model.nx,
         )
         fine = self.finest * (z.abs() + 1).minimum(box.span) * (in_x | ~box.integer)
-        wide = torch.where(in_x, at.spacing[:, None] * extent(box, z), fine)
+        wide = torch.where(in_x, region.spacing[:, None] * extent(box, z), fine)
         everything = torch.ones(box.size, box.size, dtype=torch.bool, device=z.device)
         # How f bends in x alone has no bearing on the response.
         with_y = everything if model.follower.constraints else ~(in_x[:, None] & in_x)
-        own_values = torch.cat([centre.F[:, None], centre.response.G], 1), at.values
-        models = [at.leader, at.follower]
+        own_values = torch.cat([centre.F[:, None], centre.response.G], 1), region.values
+        models = [region.leader, region.follower]
         for level, (spacing, bends) in enumerate(((wide, everything), (fine, with_y))):
-            if len(rows := indices(at.stale[:, level])):
-                own = replace(models[level], centre=z, values=own_values[level]).rows(rows)
+            if len(rows := indices(region.stale[:, level])):
+                moved = replace(models[level], centre=z, values=own_values[level]).rows(rows)
                 evaluate = self._evaluate(level, seed_index[rows], centre.rows(rows))
-                found = measured(own, evaluate, box, spacing[rows], bends, self.precision.huge)
+                found = measured(moved, evaluate, box, spacing[rows], bends, self.precision.huge)
                 models[level] = models[level].put(rows, found)
-        fresh = (at.fresh | at.stale.all(1)) & (at.spacing <= self.finest)
+        fresh = (region.fresh | region.stale.all(1)) & (region.spacing <= self.finest)
         return replace(
-            at, leader=models[0], follower=models[1], stale=at.stale & False, fresh=fresh
+            region, leader=models[0], follower=models[1], stale=region.stale & False, fresh=fresh
         )
 
     def _evaluate(self, level: int, seed_index: Tensor, centre: Candidate) -> Evaluate:
         def evaluate(rows: Tensor, z: Tensor) -> Tensor:
-            at = seed_index[rows], *z[:, None].split([self.model.nx, self.model.ny], 2)
+            arguments = seed_index[rows], *z[:, None].split([self.model.nx, self.model.ny], 2)
             if level:
-                return self.evaluator.follower(at[0], at[1], at[2])[:, 0]
+                return self.evaluator.follower(arguments[0], arguments[1], arguments[2])[:, 0]
             return self.evaluator.leader(
-                at[0], at[1], at[2], centre.response.multipliers[rows, None]
+                arguments[0], arguments[1], arguments[2], centre.response.multipliers[rows, None]
             )[:, 0]
 
         return evaluate

@@ -100,7 +100,9 @@ class SurrogateSearch(Stage[SurrogateState]):
             x, y = starts.x[:, 0], starts.y[:, 0]
         elif (given := task.given_starts()).shape[1]:
             rough = torch.full_like(x[:, 0], ROUGHEST)
-            found = [self.regions.respond(every, own, y, rough)[:, None] for own in given.unbind(1)]
+            found = [
+                self.regions.respond(every, point, y, rough)[:, None] for point in given.unbind(1)
+            ]
             top = found[0].join(*found[1:]).best()
             x, y = top.x, top.y
         region, zero = self._begun(every, x, y), torch.zeros_like(every)
@@ -120,117 +122,132 @@ class SurrogateSearch(Stage[SurrogateState]):
                 rows, self._go_on(rows, state.rows(rows), streams.at("on").rows(rows))
             )
         if len(rows := indices(~state.done & ~self.evaluator.refused & ~state.region.ended)):
-            at = state.rows(rows)
-            region = self.regions.step(rows, at.region, streams.rows(rows))
-            region = at.region.where(self.evaluator.refused[rows], region)
+            part = state.rows(rows)
+            region = self.regions.step(rows, part.region, streams.rows(rows))
+            region = part.region.where(self.evaluator.refused[rows], region)
             region = replace(
-                region, ended=region.ended | (at.steps >= MOST_STEPS) | self._is_known(at, region)
+                region,
+                ended=region.ended | (part.steps >= MOST_STEPS) | self._is_known(part, region),
             )
-            lead = region.centre.where(region.centre.feasible | ~at.lead.feasible, at.lead)
-            state = state.put(rows, replace(at, region=region, lead=lead, steps=at.steps + 1))
+            lead = region.centre.where(region.centre.feasible | ~part.lead.feasible, part.lead)
+            state = state.put(rows, replace(part, region=region, lead=lead, steps=part.steps + 1))
         members = state.lead[:, None].join(state.best[:, None])
         unknown = torch.full_like(state.best.F, torch.nan)
         return state, progress(self.reduced, self._incumbent(state), members, unknown)
 
-    def _is_known(self, at: SurrogateState, region: Region) -> Tensor:
+    def _is_known(self, state: SurrogateState, region: Region) -> Tensor:
         """A descent that has come to the best optimum again need not find its digits."""
-        near = self.box.distance(region.centre.x, at.best.x) < APART
-        return near & (at.descents > 0) & at.best.feasible & ~region.centre.beats(at.best)
+        near = self.box.distance(region.centre.x, state.best.x) < APART
+        return near & (state.descents > 0) & state.best.feasible & ~region.centre.beats(state.best)
 
-    def _go_on(self, seed_index: Tensor, at: SurrogateState, streams: Streams) -> SurrogateState:
+    def _go_on(self, seed_index: Tensor, state: SurrogateState, streams: Streams) -> SurrogateState:
         """A descent has ended. Audit a new best; then resume it, begin another, or stop."""
-        reduced, end = self.reduced, at.lead
-        is_new = (at.descents == 0) | reduced.improves(seed_index, end, at.best)
+        reduced, end = self.reduced, state.lead
+        is_new = (state.descents == 0) | reduced.improves(seed_index, end, state.best)
         affords = self.task.left(seed_index) > self.check_cost + 12 * self.response_cost
         refuted = all_false(seed_index)
         if len(rows := indices(is_new & end.answered & affords)):
-            own = seed_index[rows], end.rows(rows)
-            audited = self._audited(*own, streams.at("audit").rows(rows))
-            jumped = reduced.follower.box.distance(audited.y, own[1].y) > APART / 10
-            refuted[rows] = jumped & reduced.differs(own[0], audited, own[1])
+            arguments = seed_index[rows], end.rows(rows)
+            audited = self._audited(*arguments, streams.at("audit").rows(rows))
+            jumped = reduced.follower.box.distance(audited.y, arguments[1].y) > APART / 10
+            refuted[rows] = jumped & reduced.differs(arguments[0], audited, arguments[1])
             end = end.put(rows, audited)
-        refuted &= at.refutations < MOST_REFUTATIONS
-        at = replace(
-            at,
+        refuted &= state.refutations < MOST_REFUTATIONS
+        state = replace(
+            state,
             lead=end,
-            refutations=(at.refutations + 1) * refuted,
-            steps=torch.zeros_like(at.steps),
+            refutations=(state.refutations + 1) * refuted,
+            steps=torch.zeros_like(state.steps),
         )
         if len(rows := indices(refuted)):
             region = self.regions.begin(
                 seed_index[rows], end.rows(rows), torch.zeros_like(end.F[rows])
             )
-            at = replace(at, region=at.region.put(rows, region))
+            state = replace(state, region=state.region.put(rows, region))
         if len(rows := indices(~refuted)):
-            at = at.put(rows, self._next(seed_index[rows], at.rows(rows), streams.rows(rows)))
-        return at
+            state = state.put(
+                rows, self._next(seed_index[rows], state.rows(rows), streams.rows(rows))
+            )
+        return state
 
-    def _audited(self, seed_index: Tensor, at: Candidate, streams: Streams) -> Candidate:
+    def _audited(self, seed_index: Tensor, centre: Candidate, streams: Streams) -> Candidate:
         """Briefly. Where that shows other basins, each of the follower's variables is scanned."""
         reduced, follower = self.reduced, self.reduced.follower
-        at = reduced.audit(seed_index, at, streams, AUDIT_EFFORT)
+        centre = reduced.audit(seed_index, centre, streams, AUDIT_EFFORT)
         if self.model.is_game or not len(rows := indices(follower.is_multimodal(seed_index))):
-            return at
+            return centre
 
         def descend(seeds: Tensor, x: Tensor, y: Tensor, _: object) -> Solution:
             return follower.respond(seeds, x, Start(y), replace(SPARING, rivals=False)).solution
 
-        seed_index, own, points = seed_index[rows], at.rows(rows), SCAN_POINTS * self.model.ny
+        seed_index, audited, points = (
+            seed_index[rows],
+            centre.rows(rows),
+            SCAN_POINTS * self.model.ny,
+        )
         found = BlindSearch(follower, descend).scanned(
-            seed_index, own.x, own.response.solution, points, streams.at("scans").rows(rows)
+            seed_index, audited.x, audited.response.solution, points, streams.at("scans").rows(rows)
         )
-        moved = indices((found.y != own.y).any(1))
+        moved = indices((found.y != audited.y).any(1))
         if not len(moved):
-            return at
+            return centre
         exact = self.regions.respond(
-            seed_index[moved], own.x[moved], found.y[moved], torch.zeros_like(found.f[moved])
+            seed_index[moved], audited.x[moved], found.y[moved], torch.zeros_like(found.f[moved])
         )
-        return at.put(
-            rows[moved], own.rows(moved).where(self.evaluator.refused[seed_index[moved]], exact)
+        return centre.put(
+            rows[moved], audited.rows(moved).where(self.evaluator.refused[seed_index[moved]], exact)
         )
 
-    def _next(self, seed_index: Tensor, at: SurrogateState, streams: Streams) -> SurrogateState:
-        end, evaluator = at.lead, self.evaluator
-        level = (end.F - at.best.F).abs() <= SAME_BASIN * self.reduced.resolution(seed_index, end.F)
+    def _next(self, seed_index: Tensor, state: SurrogateState, streams: Streams) -> SurrogateState:
+        end, evaluator = state.lead, self.evaluator
+        level = (end.F - state.best.F).abs() <= SAME_BASIN * self.reduced.resolution(
+            seed_index, end.F
+        )
         same = (
-            (level | (self.box.distance(end.x, at.best.x) < APART))
+            (level | (self.box.distance(end.x, state.best.x) < APART))
             & end.feasible
-            & at.best.feasible
+            & state.best.feasible
         )
-        leads = (at.descents == 0) | end.beats(at.best)
+        leads = (state.descents == 0) | end.beats(state.best)
         arrivals = torch.where(
-            same, at.arrivals + 1, torch.where(leads, end.feasible.long(), at.arrivals)
+            same, state.arrivals + 1, torch.where(leads, end.feasible.long(), state.arrivals)
         )
-        arrivals = torch.where(at.descents == 0, end.feasible.long(), arrivals)
+        arrivals = torch.where(state.descents == 0, end.feasible.long(), arrivals)
         places = torch.arange(2 * self.starts, device=arrivals.device)
-        visited = select(places == 2 * at.descents[:, None] + 1, end.x[:, None], at.visited)
-        descents = at.descents + 1
+        visited = select(places == 2 * state.descents[:, None] + 1, end.x[:, None], state.visited)
+        descents = state.descents + 1
         # Each descent that ends elsewhere shows that there are more optima, and asks for more.
         done = (arrivals >= ARRIVALS + (descents - arrivals) // 2) | (descents >= self.starts)
-        at = replace(
-            at, best=end.where(leads, at.best), visited=visited, descents=descents,
+        state = replace(
+            state, best=end.where(leads, state.best), visited=visited, descents=descents,
             arrivals=arrivals, done=done,
         )  # fmt: skip
         price = evaluator.counts[1, seed_index] / descents
-        poor = ~done & at.best.feasible & (self.task.left(seed_index) < self.check_cost + price / 2)
+        poor = (
+            ~done & state.best.feasible & (self.task.left(seed_index) < self.check_cost + price / 2)
+        )
         evaluator.refuse(seed_index[poor])
         if not len(rows := indices(~done & ~poor)):
-            return at
-        own = at.rows(rows)
-        x = self._furthest(own, streams.rows(rows))
-        region = self._begun(seed_index[rows], x, own.best.y)
-        visited = select(places == 2 * own.descents[:, None], x[:, None], own.visited)
-        return at.put(rows, replace(own, region=region, lead=region.centre, visited=visited))
+            return state
+        part = state.rows(rows)
+        x = self._furthest(part, streams.rows(rows))
+        region = self._begun(seed_index[rows], x, part.best.y)
+        visited = select(places == 2 * part.descents[:, None], x[:, None], part.visited)
+        return state.put(rows, replace(part, region=region, lead=region.centre, visited=visited))
 
-    def _furthest(self, at: SurrogateState, streams: Streams) -> Tensor:
+    def _furthest(self, state: SurrogateState, streams: Streams) -> Tensor:
         """By turns anywhere in the box, and along a variable of the best point."""
         box = self.box
         anywhere = box.sample(streams.at("anywhere").latin(OFFERS, box.size))
-        along = scans(box, at.best.x, OFFERS, streams.at("along"), OFFERS)[:, :: OFFERS // 4]
+        along = scans(box, state.best.x, OFFERS, streams.at("along"), OFFERS)[:, :: OFFERS // 4]
         offers = select(
-            (at.descents % 2 == 0) & at.best.feasible, along.repeat(1, OFFERS // 4, 1), anywhere
+            (state.descents % 2 == 0) & state.best.feasible,
+            along.repeat(1, OFFERS // 4, 1),
+            anywhere,
         )
-        return take(offers, box.distance(offers[:, :, None], at.visited[:, None]).amin(2).argmax(1))
+        return take(
+            offers, box.distance(offers[:, :, None], state.visited[:, None]).amin(2).argmax(1)
+        )
 
     def _incumbent(self, state: SurrogateState) -> Candidate:
         """Where the follower has several basins, a gain counts only after an audit."""

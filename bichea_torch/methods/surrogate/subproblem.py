@@ -44,11 +44,11 @@ class _Models(Evaluator):
             levels, (read_bounds([(0, 1)] * model.nx, None), continuous), strict=True
         ):
             level.box, level.reads_duals = Box(bounds, model.device, model.dtype), False
-        own = replace(
+        modelled = replace(
             model, leader=levels[0], follower=levels[1], box=levels[0].box.join(levels[1].box),
             vectorized=True, solver=None, players=(), is_game=False,
         )  # fmt: skip
-        super().__init__(own, true.counts.new_zeros(2, len(low)), must_stop=true.must_stop)
+        super().__init__(modelled, true.counts.new_zeros(2, len(low)), must_stop=true.must_stop)
         self.models, self.low, self.high, self.deadline = (
             (leader, follower),
             low,
@@ -81,10 +81,12 @@ def best_in_region(
         return here, there
     # The other variables must suit whole numbers, so the models are solved again for some.
     wholes = torch.cat([x[:, None], _roundings(box, there.x)], 1)
-    least, most = (torch.where(box.integer, wholes, own[:, None]) for own in (low, high))
+    least, most = (torch.where(box.integer, wholes, limit[:, None]) for limit in (low, high))
     rows = torch.arange(len(x), device=x.device).repeat_interleave(wholes.shape[1])
-    own = seed_index[rows], leader.rows(rows), follower.rows(rows)
-    options = _solved(true, *own, least.flatten(0, 1), most.flatten(0, 1), streams.rows(rows))[1]
+    arguments = seed_index[rows], leader.rows(rows), follower.rows(rows)
+    options = _solved(
+        true, *arguments, least.flatten(0, 1), most.flatten(0, 1), streams.rows(rows)
+    )[1]
     return here, options.unflatten(len(x), -1).best()
 
 

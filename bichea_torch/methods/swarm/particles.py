@@ -45,8 +45,8 @@ class Particles(Rows):
     def moved(self, box: Box, iteration: int, iterations: int, streams: Streams) -> "Particles":
         inertia = FIRST_INERTIA + (LAST_INERTIA - FIRST_INERTIA) * iteration / iterations
         top = take(self.best, self.merit(iteration).argmin(1))[:, None]
-        own, social = streams.uniform(2, *self.position.shape[1:]).unbind(1)
-        attraction = own * (self.best - self.position) + social * (top - self.position)
+        cognitive, social = streams.uniform(2, *self.position.shape[1:]).unbind(1)
+        attraction = cognitive * (self.best - self.position) + social * (top - self.position)
         velocity = (inertia * self.velocity + ATTRACTION * attraction).clamp(-box.width, box.width)
         position = box.clip(self.position + velocity)
         return Particles(position, velocity, self.best, self.objective, self.penalty)

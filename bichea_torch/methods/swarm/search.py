@@ -81,7 +81,7 @@ class SwarmSearch(Stage[SwarmState]):
     def _with_ties(self, ranked: Candidate) -> Candidate:
         """The best alone, at the tied response that the stance asks for."""
         top = self.reduced.audit(self.task.seed_index, ranked[:, 0], self.streams.at("ties"))
-        return top[:, None].map(lambda own, like: own.expand_as(like), ranked)
+        return top[:, None].map(lambda tensor, like: tensor.expand_as(like), ranked)
 
     def population(self, state: SwarmState) -> Points:
         return Points(state.bests.x, state.bests.y)

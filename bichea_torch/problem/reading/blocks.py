@@ -82,7 +82,7 @@ def find_joint_blocks(
 
     points = torch.cat([model.trial_x, model.trial_y], 1)[:POINTS]
     return _blocks_of(
-        model, values, points, torch.cat([own.equality for own in levels]), must_stop, spent
+        model, values, points, torch.cat([level.equality for level in levels]), must_stop, spent
     )
 
 
@@ -127,12 +127,14 @@ def _blocks_of(
     hessian, jacobian = (
         sparse.csr_array(sum(abs(part) for part in parts) != 0).astype(float)
         for parts in zip(
-            *((own[:1].gradient().linear, own.linear[1:]) for own in found), strict=True
+            *((about[:1].gradient().linear, about.linear[1:]) for about in found), strict=True
         )
     )
     equality = equalities.cpu().numpy()
     wide = equality | (jacobian.sum(1) > 2 * hessian.shape[0] ** 0.5)
-    options = [_packed(hessian, jacobian, equality, own, device) for own in (wide & False, wide)]
+    options = [
+        _packed(hessian, jacobian, equality, shared, device) for shared in (wide & False, wide)
+    ]
     return options[1] if 4 * options[1].work < options[0].work else options[0]
 
 
@@ -164,7 +166,7 @@ def _packed(
     local = table(rows[folded], owner[folded], count + 1, m)
     groups = 1 if shared.any() else count + 1
     linking = table(rows[~folded], owner[~folded] % groups, groups, m)
-    (b, r, q), linked = (own.shape[1] for own in (variables, local, linking)), rows[~folded]
+    (b, r, q), linked = (indices.shape[1] for indices in (variables, local, linking)), rows[~folded]
     touching = torch.arange(q, device=device).expand(count + 1, -1)
     if shared.any():
         place, block = (jacobian[linked] @ sparse.eye(count + 1, format="csr")[home]).nonzero()

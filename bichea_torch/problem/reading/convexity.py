@@ -110,20 +110,22 @@ class _CurvatureTrace(TorchDispatchMode):
             return UNKNOWN
         # An `alpha` that arrives by position; a softplus that turns linear so early that it jumps.
         if (name in ("add", "sub", "rsub") and len(args) > 2) or (
-            name == "softplus" and any(own < 20 for own in args[2:3])
+            name == "softplus" and any(argument < 20 for argument in args[2:3])
         ):
             return UNKNOWN
-        varying = [at for at, own in enumerate(args) if self.varies(own)]
+        varying = [index for index, argument in enumerate(args) if self.varies(argument)]
         if name in PRODUCTS and name != "convolution":
             return self._product(name, args)
         if name in LINEAR and set(varying) <= set(LINEAR[name]):
-            terms = [self.shape(args[at]) for at in LINEAR[name] if at < len(args)]
+            terms = [self.shape(args[index]) for index in LINEAR[name] if index < len(args)]
             negated = {"neg": 0, "sub": 1, "rsub": 0}.get(name)
-            terms = [own.times(-1) if at == negated else own for at, own in enumerate(terms)]
+            terms = [
+                term.times(-1) if index == negated else term for index, term in enumerate(terms)
+            ]
             if name in ("div", "constant_pad_nd"):
                 return terms[0].times(args[1]) if name == "div" else terms[0] & Shape()
             return terms[0] & terms[-1]
-        inner, rest = self.shape([args[at] for at in varying]), [*args[1:], None, None]
+        inner, rest = self.shape([args[index] for index in varying]), [*args[1:], None, None]
         if name == "clamp" and (rest[0] is None) != (rest[1] is None):
             name = "clamp_max" if rest[0] is None else "clamp_min"
         if name in RISING_CONVEX and (name != "softplus" or (rest[0] or 1) > 0):
@@ -146,7 +148,7 @@ class _CurvatureTrace(TorchDispatchMode):
         return Shape(convex and power >= 1, False, is_even or inner.positive)
 
     def _product(self, name: str, args: tuple[Any, ...]) -> Shape:
-        one, other = (args[at] for at in PRODUCTS[name])
+        one, other = (args[index] for index in PRODUCTS[name])
         added = self.shape(args[0]) if PRODUCTS[name][0] else Shape(positive=True)
         if one is other and name == "mul":
             return self._even("pow", self.shape(one), 2)

@@ -148,7 +148,9 @@ class _DegreeTrace(TorchDispatchMode):
         degree = self._degree(name, args, {k: v for k, v in (kwargs or {}).items() if k != "out"})
         # A mask's values decide the shape of what it selects, and shapes are not followed.
         masks = name == "index" and any(
-            self.of(at).total and at.dtype != torch.int64 for at in args[1] if at is not None
+            self.of(axis).total and axis.dtype != torch.int64
+            for axis in args[1]
+            if axis is not None
         )
         if masks or (name != "index" and torch.Tag.dynamic_output_shape in operation.tags):
             self.exit = name
@@ -168,10 +170,12 @@ class _DegreeTrace(TorchDispatchMode):
             return highest([given, degrees[one].times(degrees[other])])
         if name == "pow" and isinstance(args[1], int | float) and args[1] in (1, 2):
             return given.times(given) if args[1] == 2 else given
-        others = highest(own for at, own in enumerate(degrees) if at not in LINEAR.get(name, ()))
+        others = highest(
+            degree for index, degree in enumerate(degrees) if index not in LINEAR.get(name, ())
+        )
         if name not in LINEAR or others.y:
             return given.through(name)
-        linear = highest(degrees[at] for at in LINEAR[name] if at < len(degrees))
+        linear = highest(degrees[index] for index in LINEAR[name] if index < len(degrees))
         return linear.times(others.through(name))
 
 

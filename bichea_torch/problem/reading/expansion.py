@@ -45,7 +45,7 @@ def expand(
             weights = torch.zeros_like(values, requires_grad=True)
             pulled = derivative(values, leaf, along=weights, again=True)
             columns = derivative(pulled, weights, along=along)
-            slopes = (derivative(values[..., at], leaf, again=True) for at in curved)
+            slopes = (derivative(values[..., index], leaf, again=True) for index in curved)
             rows = [derivative(slope, leaf, along=along) for slope in slopes]
         parts.append((columns.mT, torch.stack(rows, 1) if rows else along[:, None][:, :0]))
     jacobians, hessians = zip(*parts, strict=True)
@@ -65,10 +65,10 @@ def value_and_gradient(
 def agrees(values: Tensor, about: Expansion, step: Tensor, curved: list[int]) -> bool:
     """Whether the expansions foretell the values [B, k] a step [B, n] away."""
 
-    def foretold(own: Expansion, step: Tensor) -> Tensor:
-        total = own.values + (own.jacobian @ step[..., None])[..., 0]
-        bent = torch.einsum("bkij,bj->bki", own.hessians, step) * step[:, None]
+    def foretold(expansion: Expansion, step: Tensor) -> Tensor:
+        total = expansion.values + (expansion.jacobian @ step[..., None])[..., 0]
+        bent = torch.einsum("bkij,bj->bki", expansion.hessians, step) * step[:, None]
         return total.index_add(1, step.new_tensor(curved).long(), bent.sum(2) / 2)
 
-    size = foretold(Expansion(*(own.abs() for own in about)), step.abs())
+    size = foretold(Expansion(*(part.abs() for part in about)), step.abs())
     return bool(((foretold(about, step) - values).abs() <= 1e-11 * size).all())

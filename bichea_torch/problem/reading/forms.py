@@ -175,8 +175,10 @@ class _Reader:
         return self.reading.degrees[function.label]
 
     def _require(self, function: UserFunction, most: int, in_y: bool) -> None:
-        own, name = self._degree(function), f"t{function.label[1:]}"
-        degree, operation = (own.y, own.obstacle_in_y) if in_y else (own.total, own.obstacle)
+        traced, name = self._degree(function), f"t{function.label[1:]}"
+        degree, operation = (
+            (traced.y, traced.obstacle_in_y) if in_y else (traced.total, traced.obstacle)
+        )
         if degree > most:
             shape = ("linear", "quadratic")[most - 1] + " in y" * in_y
             raise Obstacle(f"{name} is not {shape}" + f" (it uses {operation})" * bool(operation))
@@ -192,10 +194,10 @@ class _Reader:
         for level, y in ((model.leader, joined), (model.follower, model.trial_y)):
             self._spend(level, TRACED)
             for function in level.functions:
-                at = level.stated_points(model.trial_x[:TRACED], y[:TRACED])
+                stated = level.stated_points(model.trial_x[:TRACED], y[:TRACED])
                 context = default_context(varying, TRACED)
                 is_given = isinstance(function.function, Affine)
-                degree = AFFINE if is_given else degree_of(function, *at, *context)
+                degree = AFFINE if is_given else degree_of(function, *stated, *context)
                 self.reading.degrees[function.label] = degree
         self.reading.leader_is_affine = highest(map(self._degree, model.leader.functions)).y <= 1
 
@@ -314,8 +316,12 @@ class _Reader:
     def _polynomial(self, level: LevelModel, multipliers: Tensor) -> "Quadratics":
         model = self.model
         trial = torch.cat([model.trial_x, model.trial_y, multipliers], 1)
-        degrees = [self._degree(own).total for own in level.functions for _ in range(own.width)]
-        curved, n = [at for at, degree in enumerate(degrees) if degree > 1], trial.shape[1]
+        degrees = [
+            self._degree(function).total
+            for function in level.functions
+            for _ in range(function.width)
+        ]
+        curved, n = [index for index, degree in enumerate(degrees) if degree > 1], trial.shape[1]
         if n > MOST_VARIABLES:
             raise Obstacle("the problem is too large for the exact method")
         origin = torch.cat(
@@ -365,7 +371,9 @@ def _at(level: LevelModel, x: Tensor) -> Callable[[Tensor], Tensor]:
 
 def _given_matrix(level: LevelModel, model: Model) -> Any | None:
     """[1 + m, nx + ny] in internal units, if all the level's functions bring their coefficients."""
-    given = [own.function for own in level.functions if isinstance(own.function, Affine)]
+    given = [
+        function.function for function in level.functions if isinstance(function.function, Affine)
+    ]
     if len(given) < len(level.functions):
         return None
     from scipy import sparse

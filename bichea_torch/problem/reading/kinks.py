@@ -157,7 +157,7 @@ class Smoothing(_Rewriting):
         slope = here / root
         estimate = slope if self.slopes is None else self.slopes[:, begin : self.seen]
         derivatives = value, even * slope + odd, even * (1 - estimate * slope) / root
-        return _Expansion.apply(copies, *(own[:, None] for own in derivatives)).view(a.shape)
+        return _Expansion.apply(copies, *(slope[:, None] for slope in derivatives)).view(a.shape)
 
 
 class _Expansion(torch.autograd.Function):
@@ -182,8 +182,10 @@ class _Survey(_Rewriting):
         self.terms: dict[int, list[Tensor]] = {}
 
     def applies(self, args: tuple[Any, ...]) -> bool:
-        varying = [own for own in args if isinstance(own, Tensor) and own.requires_grad]
-        return bool(varying) and all(own.shape[:1] == (self.points,) for own in varying)
+        varying = [
+            argument for argument in args if isinstance(argument, Tensor) and argument.requires_grad
+        ]
+        return bool(varying) and all(tensor.shape[:1] == (self.points,) for tensor in varying)
 
     def bent(self, a: Tensor, left: int) -> Tensor:
         self.terms.setdefault(self.call, []).append(torch.where(a > 0, a, left * a))

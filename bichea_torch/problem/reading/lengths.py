@@ -64,8 +64,8 @@ def _lengths(probe: Probe, variables: Tensor, base: Tensor, by_objectives: bool)
     # A function that has bent may overflow, or take long, further out.
     straight = bends.isnan().all(1) & (box.open_low | box.open_high)[variables[sample]]
     if (straight := straight & ~(lengths[sample] <= ORDINARY[1])).any():
-        own = variables[sample[straight]], base, steps[straight], by_objectives
-        bends, reaches = _evidence(probe, *own)
+        case = variables[sample[straight]], base, steps[straight], by_objectives
+        bends, reaches = _evidence(probe, *case)
         lengths[sample[straight]] = _length(bends, reaches)
         is_linear &= bool(bends.isnan().all())
     rest = torch.ones_like(lengths, dtype=torch.bool).index_fill(0, sample, False)
@@ -76,8 +76,8 @@ def _lengths(probe: Probe, variables: Tensor, base: Tensor, by_objectives: bool)
         return lengths
     # Too many to try: they take after the variables that have their bounds.
     limits = torch.stack([box.low[variables], box.high[variables]], 1)
-    for own in limits[sample].unique(dim=0):
-        alike = (limits == own).all(1)
+    for case in limits[sample].unique(dim=0):
+        alike = (limits == case).all(1)
         lengths[alike & rest] = median(lengths[alike & ~rest], 0)
     return lengths
 

@@ -115,7 +115,7 @@ class _Breaks(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if any(isinstance(own, Tensor) and own.requires_grad for own in args):
+        if any(isinstance(argument, Tensor) and argument.requires_grad for argument in args):
             self.found |= getattr(function, "__name__", "").strip("_") in BREAKING
         return function(*args, **(kwargs or {}))
 

@@ -72,7 +72,7 @@ def _function_units(probe: Probe, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """
     model, ends = probe.model, torch.stack([probe.anchor, probe.inside(sizes)])
     every = torch.arange(len(sizes), device=sizes.device)
-    of_x, of_y = (probe.sample(own, 4) for own in every.split([model.nx, model.ny]))
+    of_x, of_y = (probe.sample(half, 4) for half in every.split([model.nx, model.ny]))
     variables, at_ends = torch.cat([of_x, of_y]), probe.at(ends)
     effects = torch.stack(
         [

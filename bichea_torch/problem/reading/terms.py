@@ -86,7 +86,7 @@ def _summands(model: Model, x: Tensor, y: Tensor) -> tuple[Batched, int]:
 
     def of_followers(x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
         assert isinstance(level, Followers)
-        x, *context_ = (own.repeat_interleave(y.shape[1], 0) for own in (x, *context))
+        x, *context_ = (tensor.repeat_interleave(y.shape[1], 0) for tensor in (x, *context))
         values = level.objectives(*level.stated_points(x, y.flatten(0, 1)), *context_)
         return (values * level.weights / level.units[0]).unflatten(0, y.shape[:2])
 
@@ -94,25 +94,29 @@ def _summands(model: Model, x: Tensor, y: Tensor) -> tuple[Batched, int]:
         return of_followers, 1
     with _Sums(len(y), None, y) as sums:
         level.objective(*level.stated_points(x.repeat(len(y), 1), y.clone()))
-    chosen = [1 + at for at, own in enumerate(sums.summands) if (own != own[:1]).any()]
+    chosen = [
+        1 + index
+        for index, summands in enumerate(sums.summands)
+        if (summands != summands[:1]).any()
+    ]
     probes = pad(torch.eye(len(chosen), device=y.device, dtype=y.dtype), (0, 0, 0, 1))
 
     def of_sums(x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
         """f is linear in the sums, with weights that may depend on x. Further points show them."""
         shape, points = y.shape[:2], y.shape[0] * y.shape[1]
         x, *context_ = (
-            torch.cat([own.repeat_interleave(count, 0) for count in (shape[1], len(probes))])
-            for own in (x, *context)
+            torch.cat([tensor.repeat_interleave(count, 0) for count in (shape[1], len(probes))])
+            for tensor in (x, *context)
         )
         y = torch.cat([y.flatten(0, 1), y[:, 0].repeat_interleave(len(probes), 0)])
-        at = level.stated_points(x, y)
+        stated = level.stated_points(x, y)
         with _Sums(len(y), chosen, (probes * level.units[0]).repeat(shape[0], 1)) as sums:
-            f = level.objective(*at, *context_)
+            f = level.objective(*stated, *context_)
         f = f[points:].view(shape[0], 1, -1)
         weights = (f[..., :-1] - f[..., -1:]) / level.units[0] ** 2
         found = [
-            own[:points].unflatten(0, shape) * weights[..., at, None]
-            for at, own in enumerate(sums.summands)
+            summands[:points].unflatten(0, shape) * weights[..., index, None]
+            for index, summands in enumerate(sums.summands)
         ]
         return torch.cat(found, 2) if len(found) > 1 else found[0]
 
@@ -123,7 +127,7 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
     """If a call shows them. `affords` is asked before any points are evaluated."""
     level, n, x, y = model.follower, model.ny, model.trial_x, model.trial_y
     streams = Streams.of([0], model.device, model.dtype).at("terms")
-    one, other = (_with_special_values(model, streams.at(at)) for at in range(2))
+    one, other = (_with_special_values(model, streams.at(index)) for index in range(2))
     # An odd count of points, which no axis of the user's data is likely to share.
     tried = torch.cat([one, other, y[:1]])
     if not affords(4 * len(tried)):
@@ -135,7 +139,7 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
     def with_constraints(terms: Tensor, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
         if not level.constraints:
             return terms
-        x, *context_ = (own.repeat_interleave(y.shape[1], 0) for own in (x, *context))
+        x, *context_ = (tensor.repeat_interleave(y.shape[1], 0) for tensor in (x, *context))
         values = level.raw_constraints(x, y.flatten(0, 1).clone(), *context_)
         return torch.cat([terms, values.unflatten(0, y.shape[:2])], 2)
 
@@ -143,9 +147,9 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
         return with_constraints(summands(x, y.clone()), x, y)
 
     pairs = torch.stack([one, other], 1)
-    at = x[torch.arange(TRIALS, device=x.device) % len(x)]
-    f = level.raw(at.repeat_interleave(2, 0), pairs.flatten(0, 1).clone())[:, 0].view(-1, 2)
-    terms = summands(at, pairs.clone())
+    decisions = x[torch.arange(TRIALS, device=x.device) % len(x)]
+    f = level.raw(decisions.repeat_interleave(2, 0), pairs.flatten(0, 1).clone())[:, 0].view(-1, 2)
+    terms = summands(decisions, pairs.clone())
     miss, sizes = terms.sum(2).diff() - f.diff(), terms.abs().sum(2) + f.abs()
     is_finite = sizes.isfinite().all(1)
     if not is_finite.any() or (miss.abs() > model.precision.eps**0.7 * sizes)[is_finite].any():
@@ -155,7 +159,7 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
         """No value changes while its own block stays."""
         stays = streams.at("stays").uniform(TRIALS, len(partition.variables))[0] < 0.5
         mixed = torch.stack([one, torch.where(stays[:, partition.owner], one, other)], 1)
-        before, after = values(at, mixed).unbind(1)
+        before, after = values(decisions, mixed).unbind(1)
         return bool(_are_equal(before, after, model)[stays[:, owners]].all())
 
     partition, count = Partition.of_singles(model), terms.shape[2]
@@ -206,7 +210,7 @@ def _partition(model: Model, values: Batched, terms: int) -> tuple[Partition, Te
     owners = labels[np.ravel(pattern.argmax(1))]
 
     def table(of_members: Any, blank: int) -> Tensor:
-        lists = [torch.tensor(own) for own in by_label(of_members, labels.max() + 1)]
+        lists = [torch.tensor(members) for members in by_label(of_members, labels.max() + 1)]
         return torch.nn.utils.rnn.pad_sequence(lists, True, blank).to(inside.device)
 
     tables = table(labels, n), table(owners[terms:], model.follower.constraints)

@@ -34,11 +34,11 @@ class Conditions(Protocol):
 
     def values(self, rows: Tensor, y: Tensor, barrier: Tensor) -> Values: ...
 
-    def gradient(self, at: "Iterate") -> tuple[Values, Tensor]:
+    def gradient(self, iterate: "Iterate") -> tuple[Values, Tensor]:
         """Also the Lagrangian's gradient [b, n]."""
 
     def linearized(
-        self, at: "Iterate", diagonal: Tensor, dual_diagonal: Tensor
+        self, iterate: "Iterate", diagonal: Tensor, dual_diagonal: Tensor
     ) -> tuple[Values, Tensor, Factor]:
         """Also the Newton matrix, as `BlockFactor` describes it."""
 

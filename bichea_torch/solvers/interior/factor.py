@@ -69,9 +69,9 @@ class BlockFactor:
             # On CUDA, a batched `cholesky_solve` may go to MAGMA, which waits for the host.
             forward = solve_triangular(self.schur, rest[..., None], upper=False)
             w[:, blocks.linking] = solve_triangular(self.schur.mT, forward, upper=True)[..., 0]
-            own = w[:, blocks.linking]
-            own = own if blocks.are_apart else pad(own[:, 0], (0, 1))[:, blocks.touching]
-            half = half + self.reduced @ own[..., None]
+            linked = w[:, blocks.linking]
+            linked = linked if blocks.are_apart else pad(linked[:, 0], (0, 1))[:, blocks.touching]
+            half = half + self.reduced @ linked[..., None]
         d = solve_triangular(self.factor.mT, half, upper=True)
         if blocks.local.numel():
             w[:, blocks.local] = (self.local_weights * (v[:, blocks.local, None] - local @ d))[
@@ -84,11 +84,11 @@ def _cholesky(matrix: Tensor) -> Tensor:
     factor, failed = cholesky_ex(matrix)
     if not len(some := indices(failed.flatten())):
         return factor
-    own = matrix.flatten(0, 1)[some].nan_to_num(0, 0, 0)
-    unit = own.abs().amax(2, keepdim=True).sqrt()
+    failing = matrix.flatten(0, 1)[some].nan_to_num(0, 0, 0)
+    unit = failing.abs().amax(2, keepdim=True).sqrt()
     unit = torch.where(unit > 0, unit, 1)
-    values, vectors = torch.linalg.eigh(own / unit / unit.mT)
-    least = 16 * own.shape[1] * torch.finfo(own.dtype).eps
+    values, vectors = torch.linalg.eigh(failing / unit / unit.mT)
+    least = 16 * failing.shape[1] * torch.finfo(failing.dtype).eps
     convex = (vectors * values.abs().clamp_min(least)[:, None]) @ vectors.mT
     mended = unit * cholesky_ex(convex)[0]
     return factor.flatten(0, 1).index_copy(0, some, mended).view(factor.shape)
@@ -98,11 +98,11 @@ class GameFactor:
     """As `BlockFactor`, but a constraint's multiplier pushes only on its own player's variables."""
 
     def __init__(
-        self, jacobian: Tensor, own: Tensor, diagonal: Tensor, dual_diagonal: Tensor
+        self, jacobian: Tensor, belongs: Tensor, diagonal: Tensor, dual_diagonal: Tensor
     ) -> None:
         """`jacobian` [B, n + m, n] is of the players' gradients, and then of the constraints."""
         self.n = n = diagonal.shape[1]
-        pushes = pad(-(jacobian[:, n:] * own).mT, (0, 0, 0, dual_diagonal.shape[1]))
+        pushes = pad(-(jacobian[:, n:] * belongs).mT, (0, 0, 0, dual_diagonal.shape[1]))
         matrix = torch.cat([jacobian, pushes], 2)
         matrix.diagonal(0, 1, 2).add_(torch.cat([diagonal, dual_diagonal], 1))
         self.factors = torch.linalg.lu_factor_ex(matrix)[:2]

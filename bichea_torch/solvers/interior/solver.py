@@ -68,41 +68,42 @@ class InteriorPoint:
 
         A start that is `close` probably has the right active set, and so needs no barrier.
         """
-        at = ended = self._start(y, multipliers, gap, self.least_gap if close else WARM_GAP)
+        iterate = ended = self._start(y, multipliers, gap, self.least_gap if close else WARM_GAP)
         for iteration in range(self.iterations):
-            at, lost = self._step(at, gap[at.row], iteration)
-            over = at.finished | lost | (iteration == self.iterations - 1)
+            iterate, lost = self._step(iterate, gap[iterate.row], iteration)
+            over = iterate.finished | lost | (iteration == self.iterations - 1)
             if over.any():
-                ended, at = ended.put(at.row[over], at[over]), at[~over]
-            if not len(at.row):
+                ended, iterate = ended.put(iterate.row[over], iterate[over]), iterate[~over]
+            if not len(iterate.row):
                 break
         return ended
 
-    def status(self, at: Iterate) -> Tensor:
-        return status_of(at.finished)
+    def status(self, iterate: Iterate) -> Tensor:
+        return status_of(iterate.finished)
 
-    def on_bounds(self, at: Iterate) -> Tensor:
+    def on_bounds(self, iterate: Iterate) -> Tensor:
         """The points, with the variables that rounding alone keeps off a bound put on it."""
-        near = self.conditions.precision.tie * self.length(at.y)
-        below, above = at.slacks[:, : 2 * self.n].chunk(2, 1)
+        near = self.conditions.precision.tie * self.length(iterate.y)
+        below, above = iterate.slacks[:, : 2 * self.n].chunk(2, 1)
         low, high = self.box.low, self.box.high
-        return torch.where(below < near, low, torch.where(above < near, high, at.y))
+        return torch.where(below < near, low, torch.where(above < near, high, iterate.y))
 
-    def factored(self, at: Iterate, softness: float = 0) -> tuple[Values, Tensor, Factor]:
+    def factored(self, iterate: Iterate, softness: float = 0) -> tuple[Values, Tensor, Factor]:
         """With `softness`, no inequality's s/λ is less than that, in the problem's scales."""
         conditions, n = self.conditions, self.n
-        sigma = at.slack_multipliers / at.slacks
+        sigma = iterate.slack_multipliers / iterate.slacks
         proximity = PROXIMITY if conditions.equality.any() else self.least_gap / 100
         diagonal = sigma[:, :n] + sigma[:, n : 2 * n]
         diagonal = (
-            diagonal + ((proximity + at.damping) * at.scale)[:, None] / self.length(at.y) ** 2
+            diagonal
+            + ((proximity + iterate.damping) * iterate.scale)[:, None] / self.length(iterate.y) ** 2
         )
         diagonal = diagonal.masked_fill(~self.free, conditions.precision.huge**0.5)
-        unit = conditions.sizes**2 / at.scale[:, None]
+        unit = conditions.sizes**2 / iterate.scale[:, None]
         of_inequalities = (1 / sigma[:, 2 * n :]).maximum(softness * unit)
         of_equalities = conditions.precision.eps**1.5 * unit
         dual_diagonal = torch.where(conditions.equality, of_equalities, of_inequalities)
-        return conditions.linearized(at, diagonal, dual_diagonal)
+        return conditions.linearized(iterate, diagonal, dual_diagonal)
 
     def length(self, y: Tensor) -> Tensor:
         return (3 * y.abs() + 3).minimum(self.box.span)
@@ -120,10 +121,10 @@ class InteriorPoint:
         y, spread = select(cold, inside, box.clip(y)), conditions.spread
         barrier = gap.maximum(self.least_gap * spread.clamp_max(1)) / self.count
         none, zero = torch.zeros_like(rows), torch.zeros_like(spread)
-        at = Iterate(
+        iterate = Iterate(
             rows, y, known, y, y, y[:, :0], barrier, spread, zero, none, none, all_false(rows)
         )
-        (values, arguments, roots), gradient = conditions.gradient(at)
+        (values, arguments, roots), gradient = conditions.gradient(iterate)
         scale = scale_of(values[:, 0], spread)
         rough = ((gradient.abs() * length).sum(1) / 10).maximum(scale / 10)
         barrier = torch.where(cold, rough, torch.where(gap > 0, gap, warm_gap * scale))
@@ -136,40 +137,40 @@ class InteriorPoint:
         )
         slacks = torch.cat([y - box.low, box.high - y, values[:, 1:]], 1).maximum(least)
         slacks, slack_multipliers = (
-            torch.where(self.limited, own, 1) for own in (slacks, barrier / slacks)
+            torch.where(self.limited, tensor, 1) for tensor in (slacks, barrier / slacks)
         )
         known = torch.where(conditions.equality, known, slack_multipliers[:, 2 * n :])
         slopes = (arguments / roots).clamp(-0.99, 0.99) * ~cold[:, None]
         return replace(
-            at, y=y, multipliers=known, slacks=slacks, slack_multipliers=slack_multipliers,
+            iterate, y=y, multipliers=known, slacks=slacks, slack_multipliers=slack_multipliers,
             slopes=slopes, barrier=barrier[:, 0], scale=scale,
         )  # fmt: skip
 
-    def _step(self, at: Iterate, gap: Tensor, iteration: int) -> tuple[Iterate, Tensor]:
+    def _step(self, iterate: Iterate, gap: Tensor, iteration: int) -> tuple[Iterate, Tensor]:
         """The next iterate, and which rows are hopeless."""
-        here, step = self._direction(at)
-        lengths, there = self._step_lengths(at, here, step)
-        moved = self._moved(at, step, lengths, here, there)
+        here, step = self._direction(iterate)
+        lengths, there = self._step_lengths(iterate, here, step)
+        moved = self._moved(iterate, step, lengths, here, there)
         finished, near_steps = self._stopping_test(moved, step, lengths, there, gap)
         barrier = self._next_barrier(moved, step, lengths, here, gap, iteration)
         broken = ~(there.values[:, 0] < self.conditions.precision.huge)
         following = replace(
             moved, slopes=moved.slopes.clamp(-1, 1), near_steps=near_steps,
-            barrier=torch.where(finished, at.barrier, barrier), finished=finished & ~broken,
+            barrier=torch.where(finished, iterate.barrier, barrier), finished=finished & ~broken,
         )  # fmt: skip
         return following, broken | (moved.short_steps >= SHORT_STEPS)
 
-    def _direction(self, at: Iterate) -> tuple[Values, Direction]:
+    def _direction(self, iterate: Iterate) -> tuple[Values, Direction]:
         """Newton's equations, with the slacks and the bounds' multipliers eliminated:
 
         (H + Σ) dy − Jᵀ dλ  = μ/s_low − μ/s_high − ∇L,    Σ = λ/s of the bounds
         J dy + (s/λ) dλ     = μ/λ − c(y)
         """
         conditions, n = self.conditions, self.n
-        here, gradient, factor = self.factored(at)
-        barrier = at.barrier[:, None]
-        slacks, multipliers = at.slacks[:, 2 * n :], at.slack_multipliers[:, 2 * n :]
-        barrier_gradient = barrier / at.slacks * self.limited
+        here, gradient, factor = self.factored(iterate)
+        barrier = iterate.barrier[:, None]
+        slacks, multipliers = iterate.slacks[:, 2 * n :], iterate.slack_multipliers[:, 2 * n :]
+        barrier_gradient = barrier / iterate.slacks * self.limited
         u = (barrier_gradient[:, :n] - barrier_gradient[:, n : 2 * n] - gradient) * self.free
         # A little of the tolerance gives an interior to constraints that have none.
         v = torch.where(conditions.equality, 0, barrier / multipliers - conditions.tolerance / 100)
@@ -179,73 +180,81 @@ class InteriorPoint:
         # Both follow from the linearized complementarity, λ ds + s dλ = μ − sλ.
         of_slacks = torch.cat([d, -d, (barrier - slacks * (multipliers + w)) / multipliers], 1)
         of_slacks = of_slacks * self.limited
-        of_multipliers = barrier_gradient - at.slack_multipliers * (1 + of_slacks / at.slacks)
+        of_multipliers = barrier_gradient - iterate.slack_multipliers * (
+            1 + of_slacks / iterate.slacks
+        )
         decrement = ((d * u).sum(1) + (w * v).sum(1)).abs()
         return here, Direction(d, w, of_slacks, of_multipliers * self.limited, decrement)
 
     def _step_lengths(
-        self, at: Iterate, here: Values, step: Direction
+        self, iterate: Iterate, here: Values, step: Direction
     ) -> tuple[StepLengths, Values]:
         """The fraction to the boundary, s + α ds ≥ τs and λ + α dλ ≥ τλ; then a line search."""
-        kept = (at.barrier * self.count / at.scale).clamp(*KEPT_SHARE)
-        longest = _to_boundary(at.slacks, step.slacks, kept)
-        dual = _to_boundary(at.slack_multipliers, step.slack_multipliers, kept)
-        primal, there = self._line_search(at, here, step.y, step.multipliers, step.slacks, longest)
+        kept = (iterate.barrier * self.count / iterate.scale).clamp(*KEPT_SHARE)
+        longest = _to_boundary(iterate.slacks, step.slacks, kept)
+        dual = _to_boundary(iterate.slack_multipliers, step.slack_multipliers, kept)
+        primal, there = self._line_search(
+            iterate, here, step.y, step.multipliers, step.slacks, longest
+        )
         return StepLengths(longest, primal, dual), there
 
     def _moved(
-        self, at: Iterate, step: Direction, lengths: StepLengths, here: Values, there: Values
+        self, iterate: Iterate, step: Direction, lengths: StepLengths, here: Values, there: Values
     ) -> Iterate:
         longest, length, dual = lengths
-        slack_multipliers = at.slack_multipliers + dual[:, None] * step.slack_multipliers
-        of_equalities = at.multipliers + length[:, None] * step.multipliers
+        slack_multipliers = iterate.slack_multipliers + dual[:, None] * step.slack_multipliers
+        of_equalities = iterate.multipliers + length[:, None] * step.multipliers
         # Along ties that curve, a Newton step is long and gains nothing.
-        curvature = step.decrement / (at.scale * (step.y / self.length(at.y)).square().sum(1))
+        curvature = step.decrement / (
+            iterate.scale * (step.y / self.length(iterate.y)).square().sum(1)
+        )
         cut = (longest / length - 1).clamp_max(MOST_DAMPING)
-        raised = at.damping + curvature.nan_to_num(0, 0) * cut
+        raised = iterate.damping + curvature.nan_to_num(0, 0) * cut
         return replace(
-            at,
-            y=(at.y + length[:, None] * step.y).clamp(self.box.low, self.box.high),
+            iterate,
+            y=(iterate.y + length[:, None] * step.y).clamp(self.box.low, self.box.high),
             multipliers=torch.where(
                 self.conditions.equality, of_equalities, slack_multipliers[:, 2 * self.n :]
             ),
-            slacks=self._reset(at.slacks + length[:, None] * step.slacks, there.values),
+            slacks=self._reset(iterate.slacks + length[:, None] * step.slacks, there.values),
             slack_multipliers=slack_multipliers,
-            slopes=_slopes(at.slopes, here, there, length),
-            scale=scale_of(there.values[:, 0], self.conditions.spread[at.row]),
-            damping=torch.where(length < longest / 3, raised, at.damping / 10),
-            short_steps=(at.short_steps + 1) * (length < SHORT_STEP),
+            slopes=_slopes(iterate.slopes, here, there, length),
+            scale=scale_of(there.values[:, 0], self.conditions.spread[iterate.row]),
+            damping=torch.where(length < longest / 3, raised, iterate.damping / 10),
+            short_steps=(iterate.short_steps + 1) * (length < SHORT_STEP),
         )
 
-    def _duality_gap(self, at: Iterate) -> Tensor:
+    def _duality_gap(self, iterate: Iterate) -> Tensor:
         """Σ sλ, and μ for each smoothed kink."""
-        products = at.slacks * at.slack_multipliers * self.limited
-        return products.sum(1) + self.conditions.kinks * at.barrier
+        products = iterate.slacks * iterate.slack_multipliers * self.limited
+        return products.sum(1) + self.conditions.kinks * iterate.barrier
 
     def _stopping_test(
-        self, at: Iterate, step: Direction, lengths: StepLengths, there: Values, gap: Tensor
+        self, iterate: Iterate, step: Direction, lengths: StepLengths, there: Values, gap: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Which rows are feasible, with the gap and the decrement as small as was asked for.
 
         Also their new count of steps near a solution.
         """
-        conditions, left = self.conditions, self._duality_gap(at)
-        least = gap.maximum(self.least_gap * at.scale)
+        conditions, left = self.conditions, self._duality_gap(iterate)
+        least = gap.maximum(self.least_gap * iterate.scale)
         missed = violations(there.values[:, 1:], conditions.equality)
         is_met = (missed <= conditions.tolerance).all(1)
         # A constraint that should become inactive has a large λ/s, so the primal step is tiny.
         # Require a full dual step too; and the same of the kinks' slopes.
-        is_met &= (lengths.dual > FULL_STEP) & (at.slopes.abs() < 1 + SLOPE_EXCESS).all(1)
-        finished = (at.barrier * self.count < 1.5 * least) & (left < 2 * least) & is_met
-        finished &= step.decrement < (SMOOTHED_DECREMENT * gap).maximum(self.least_gap * at.scale)
+        is_met &= (lengths.dual > FULL_STEP) & (iterate.slopes.abs() < 1 + SLOPE_EXCESS).all(1)
+        finished = (iterate.barrier * self.count < 1.5 * least) & (left < 2 * least) & is_met
+        finished &= step.decrement < (SMOOTHED_DECREMENT * gap).maximum(
+            self.least_gap * iterate.scale
+        )
         # Among ties, the last digits never settle.
-        near = (2 * gap).maximum(conditions.precision.resolution * at.scale / 10)
-        near_steps = at.near_steps + (is_met & (left < near) & (step.decrement < near / 2))
+        near = (2 * gap).maximum(conditions.precision.resolution * iterate.scale / 10)
+        near_steps = iterate.near_steps + (is_met & (left < near) & (step.decrement < near / 2))
         return finished | (is_met & (near_steps >= NEAR_STEPS)), near_steps
 
     def _next_barrier(
         self,
-        at: Iterate,
+        iterate: Iterate,
         step: Direction,
         lengths: StepLengths,
         here: Values,
@@ -254,13 +263,13 @@ class InteriorPoint:
     ) -> Tensor:
         """μ = σ·mean(sλ), where σ = REDUCTION + (1 − α)² is small after a long step."""
         progress = lengths.primal.minimum(lengths.dual)
-        wanted = (REDUCTION + (1 - progress) ** 2).clamp_max(1) * self._duality_gap(at)
+        wanted = (REDUCTION + (1 - progress) ** 2).clamp_max(1) * self._duality_gap(iterate)
         # Far from the central path, a lower barrier would only shorten the steps.
-        distance = step.decrement.minimum(at.scale + here.values[:, 0].abs())
+        distance = step.decrement.minimum(iterate.scale + here.values[:, 0].abs())
         wanted = wanted.maximum(REDUCTION * distance) / self.count
         may_rise = (progress < LONG_STEP) & (iteration < FREE_ITERATIONS)
-        wanted = torch.where(may_rise, wanted, wanted.minimum(at.barrier))
-        return wanted.maximum(gap.maximum(self.least_gap * at.scale) / self.count)
+        wanted = torch.where(may_rise, wanted, wanted.minimum(iterate.barrier))
+        return wanted.maximum(gap.maximum(self.least_gap * iterate.scale) / self.count)
 
     def _reset(self, slacks: Tensor, values: Tensor) -> Tensor:
         """An inequality that leaves more room than its slack is no fault of the step."""
@@ -269,7 +278,7 @@ class InteriorPoint:
 
     def _line_search(
         self,
-        at: Iterate,
+        iterate: Iterate,
         here: Values,
         d: Tensor,
         w: Tensor,
@@ -277,30 +286,32 @@ class InteriorPoint:
         length: Tensor,
     ) -> tuple[Tensor, Values]:
         conditions, n = self.conditions, self.n
-        weights = 2 * (at.multipliers + w).abs()
+        weights = 2 * (iterate.multipliers + w).abs()
 
         def merit(rows: Tensor, values: Tensor, slacks: Tensor) -> Tensor:
             slacks = self._reset(slacks, values)
             missed = (values[:, 1:] - slacks[:, 2 * n :] * ~conditions.equality).abs()
             return (
                 values[:, 0]
-                - at.barrier[rows] * slacks.log().sum(1)
+                - iterate.barrier[rows] * slacks.log().sum(1)
                 + (weights[rows] * missed).sum(1)
             )
 
         rows, length = torch.arange(len(d), device=d.device), length.clone()
         # So close to the end the merit drowns in rounding, and Newton steps need no guard.
-        noise = conditions.precision.resolution * (at.scale + here.values[:, 0].abs()) / 100
-        level = merit(rows, here.values, at.slacks) + noise.maximum(at.barrier * self.count / 100)
-        there = Values(*(own.clone() for own in here))
+        noise = conditions.precision.resolution * (iterate.scale + here.values[:, 0].abs()) / 100
+        level = merit(rows, here.values, iterate.slacks) + noise.maximum(
+            iterate.barrier * self.count / 100
+        )
+        there = Values(*(tensor.clone() for tensor in here))
         for attempt in range(BACKTRACKS):
-            y = (at.y[rows] + length[rows, None] * d[rows]).clamp(self.box.low, self.box.high)
-            tried = conditions.values(at.row[rows], y, at.barrier[rows])
-            for kept, own in zip(there, tried, strict=True):
-                kept[rows] = own
+            y = (iterate.y[rows] + length[rows, None] * d[rows]).clamp(self.box.low, self.box.high)
+            tried = conditions.values(iterate.row[rows], y, iterate.barrier[rows])
+            for kept, reached in zip(there, tried, strict=True):
+                kept[rows] = reached
             fails = ~(tried.values[:, 0] < conditions.precision.huge)
             if conditions.has_merit:
-                slacks = at.slacks[rows] + length[rows, None] * moves[rows]
+                slacks = iterate.slacks[rows] + length[rows, None] * moves[rows]
                 fails |= merit(rows, tried.values, slacks) > level[rows]
             if not len(rows := rows[fails]) or attempt == BACKTRACKS - 1:
                 break

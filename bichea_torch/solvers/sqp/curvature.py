@@ -44,12 +44,14 @@ def convexify(
     rows = indices(torch.linalg.cholesky_ex(shifted, upper=True)[1])
     if not len(rows):
         return shifted, None
-    own, constraint_jacobian, working = (
+    indefinite, constraint_jacobian, working = (
         t.index_select(0, rows) for t in (hessian, constraint_jacobian, working)
     )
-    size = torch.linalg.vector_norm(own.nan_to_num_(0, 0, 0), dim=(1, 2), keepdim=True)
-    own = augmented(own, constraint_jacobian.nan_to_num_(0, 0, 0), working != 0.0, size)
-    values, vectors = _eigen(own, flatness)
+    size = torch.linalg.vector_norm(indefinite.nan_to_num_(0, 0, 0), dim=(1, 2), keepdim=True)
+    indefinite = augmented(
+        indefinite, constraint_jacobian.nan_to_num_(0, 0, 0), working != 0.0, size
+    )
+    values, vectors = _eigen(indefinite, flatness)
     convex = torch.bmm(vectors * values.abs().unsqueeze(1), vectors.mT)
     shifted.index_copy_(0, rows, _shifted(convex, ridge.index_select(0, rows)))
     return shifted, NegativeCurvature(rows, values, vectors)

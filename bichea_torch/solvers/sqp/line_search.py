@@ -36,7 +36,7 @@ class Taken(NamedTuple):
 def line_search(
     program: Program,
     evaluate: Evaluate,
-    at: Origin,
+    origin: Origin,
     model: Quadratic,
     convex: Tensor,
     step: Tensor,  # in the model's units
@@ -53,16 +53,18 @@ def line_search(
         return values.select(2, 0) + times(missed, weights)
 
     move = step * model.scale
-    z = (at.z + move).clamp_(low, high)
+    z = (origin.z + move).clamp_(low, high)
     values = evaluate(None, z.unsqueeze(1)).squeeze(1)
     slope = model.gradient.add(times(convex, step), alpha=0.5)
     predicted = slope.mul_(step).sum(1).mul_(model.size).neg_()
-    before, after, infeasibility = at.values.select(1, 0), values.select(1, 0), None
+    before, after, infeasibility = origin.values.select(1, 0), values.select(1, 0), None
     # A value that falls to zero, as in a quartic valley, is no noise however small it is.
-    magnitude = at.magnitude * (program.inexact | (predicted <= VANISHING * before.abs()))
+    magnitude = origin.magnitude * (program.inexact | (predicted <= VANISHING * before.abs()))
     rounding = forgiven = model.rounding.select(1, 0).add(magnitude, alpha=program.noise)
     if m:
-        missed, missing = (violations(v.narrow(1, 1, m), at.equality) for v in (at.values, values))
+        missed, missing = (
+            violations(v.narrow(1, 1, m), origin.equality) for v in (origin.values, values)
+        )
         tolerated = (2.0 * model.rounding[:, 1:]).add_(
             model.norms, alpha=program.precision.softness
         )
@@ -80,23 +82,23 @@ def line_search(
     rows = indices(longer | (gain < TRUSTED_GAIN[0] * predicted))
     if len(rows):
 
-        def own(tensor: Tensor) -> Tensor:
+        def picked(tensor: Tensor) -> Tensor:
             return tensor.index_select(0, rows)
 
         factors = z.new_tensor(CORRECTED_MULTIPLES if m else MULTIPLES)[
-            own(longer).long()
+            picked(longer).long()
         ].unsqueeze(2)
-        path = factors * own(move).unsqueeze(1)
+        path = factors * picked(move).unsqueeze(1)
         if m:
             correction = second_order_correction(
-                model, own, own(values)[:, 1 : 1 + m], own(step), own(working), program
+                model, picked, picked(values)[:, 1 : 1 + m], picked(step), picked(working), program
             )
             path += factors.square() * correction.unsqueeze(1)
-        points = path.add_(own(at.z).unsqueeze(1)).clamp_(low, high)
+        points = path.add_(picked(origin.z).unsqueeze(1)).clamp_(low, high)
         tried = evaluate(rows, points)
-        lowest, best = merit(tried, own(at.equality), own(penalty)).min(1)
-        gained = own(before) - lowest
-        wins = indices(gained > own(gain).relu_())
+        lowest, best = merit(tried, picked(origin.equality), picked(penalty)).min(1)
+        gained = picked(before) - lowest
+        wins = indices(gained > picked(gain).relu_())
         if len(wins):
             rows, best = rows[wins], best[wins]
             z.index_copy_(0, rows, points[wins, best])
@@ -108,7 +110,7 @@ def line_search(
 
 def second_order_correction(
     model: Quadratic,
-    own: Callable[[Tensor], Tensor],
+    picked: Callable[[Tensor], Tensor],
     reached: Tensor,
     step: Tensor,
     working: Tensor,
@@ -116,15 +118,15 @@ def second_order_correction(
 ) -> Tensor:
     """The shortest move that undoes the active constraints' curvature over the step."""
     n = step.shape[1]
-    constraint_jacobian, active = own(model.constraint_jacobian), working[:, n:]
-    error = reached / own(model.norms) - own(model.values) - times(constraint_jacobian, step)
+    constraint_jacobian, active = picked(model.constraint_jacobian), working[:, n:]
+    error = reached / picked(model.norms) - picked(model.values) - times(constraint_jacobian, step)
     constraint_jacobian = constraint_jacobian.mul_(active.unsqueeze(2)).masked_fill_(
         working[:, None, :n] != 0.0, 0
     )
     correction = _shortest(constraint_jacobian, error * active, program.precision.step).neg_()
     # A correction longer than the step comes from a jump, not from curvature.
     modest = vector_norm(correction, dim=1, keepdim=True) < vector_norm(step, dim=1, keepdim=True)
-    return correction.mul_(own(model.scale)).masked_fill_(~modest, 0)
+    return correction.mul_(picked(model.scale)).masked_fill_(~modest, 0)
 
 
 def _shortest(matrix: Tensor, target: Tensor, ridge: float) -> Tensor:

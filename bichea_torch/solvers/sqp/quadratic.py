@@ -39,12 +39,14 @@ class Quadratic(NamedTuple):
     inert: Tensor | None  # [b, m]: violated, and no variable changes that; None if m = 0
 
 
-def quadratic(program: Program, at: Origin, found: Derivatives, multipliers: Tensor) -> Quadratic:
+def quadratic(
+    program: Program, origin: Origin, found: Derivatives, multipliers: Tensor
+) -> Quadratic:
     m, noise = multipliers.shape[1], program.noise
-    width = program.domain.extent(at.z)
-    jacobian, sizes = found.jacobian[:, : 1 + m], at.values[:, : 1 + m].abs()
+    width = program.domain.extent(origin.z)
+    jacobian, sizes = found.jacobian[:, : 1 + m], origin.values[:, : 1 + m].abs()
     own_size, slope = sizes[:, :1], jacobian.select(1, 0)
-    magnitude = own_size + at.magnitude.unsqueeze(1)
+    magnitude = own_size + origin.magnitude.unsqueeze(1)
     tightness = (found.diagonal.abs() / magnitude).sqrt_()  # one over the curvature's length
     scale = (tightness.reciprocal() * CURVATURE_LIMIT**0.5).minimum(width)
     gradient, hessian = slope * scale, outer(scale).mul_(found.off_diagonal)
@@ -57,12 +59,12 @@ def quadratic(program: Program, at: Origin, found: Derivatives, multipliers: Ten
     reach = tightness.addcdiv_(gradient_bound, magnitude).reciprocal_()
     # Only an offset that dwarfs all variation justifies more than the box's own length.
     reach = reach.minimum(width * (magnitude / size).sqrt_().clamp_min_(1))
-    rounding = (sizes + times(steep, at.z.abs())).mul_(noise)
+    rounding = (sizes + times(steep, origin.z.abs())).mul_(noise)
     amplification = (scale / found.step).amax(1, keepdim=True).square_().mul_(own_size / size)
     hessian_noise = amplification.squeeze(1).mul_(noise).add_(program.precision.softness)
     constraint_jacobian, values, norms, inert = (
         jacobian[:, 1:],
-        at.values[:, 1 : 1 + m],
+        origin.values[:, 1 : 1 + m],
         sizes[:, 1:],
         None,
     )
@@ -75,9 +77,9 @@ def quadratic(program: Program, at: Origin, found: Derivatives, multipliers: Ten
         )
         norms = steepness.add(curved, alpha=1e-6).add_(norms, alpha=1e-9)
         norms.masked_fill_(norms == 0.0, 1)
-        inert = (steepness == 0.0) & (violations(values, at.equality) > 0.0)
+        inert = (steepness == 0.0) & (violations(values, origin.equality) > 0.0)
         # Aim inside by the rounding error, which in large units exceeds any tolerance.
-        values = torch.where(at.equality, values, values - rounding[:, 1:]).div_(norms)
+        values = torch.where(origin.equality, values, values - rounding[:, 1:]).div_(norms)
         values, constraint_jacobian = (
             values.masked_fill_(inert, 0),
             constraint_jacobian.div_(norms.unsqueeze(2)),

@@ -162,24 +162,31 @@ class _Solver:
         self.stencil = Stencil(program)
         self.m = program.equality.shape[1]
 
-    def run(self, at: _Iterate, iterations: int) -> Minimum:
+    def run(self, iterate: _Iterate, iterations: int) -> Minimum:
         endings = []
         for remaining in reversed(range(iterations)):
-            at, done, converged, model = self._iterate(at)
-            going = indices(~done) if remaining else at.row[:0]
+            iterate, done, converged, model = self._iterate(iterate)
+            going = indices(~done) if remaining else iterate.row[:0]
             if len(going) == len(done):
                 continue
-            state: list[Any] = [at.row, at.z, at.values, done, converged, at.warm_start]
+            state: list[Any] = [
+                iterate.row,
+                iterate.z,
+                iterate.values,
+                done,
+                converged,
+                iterate.warm_start,
+            ]
             ending = _Ending(*state)
             if self.program.tests_flatness:
-                state += [at.working, model.gradient, model.hessian, model.constraint_jacobian]
-                slight = model.size < self.precision.tie * at.magnitude
+                state += [iterate.working, model.gradient, model.hessian, model.constraint_jacobian]
+                slight = model.size < self.precision.tie * iterate.magnitude
                 state += [model.multiplier_scale, model.hessian_noise, slight]
                 ending = _ModelledEnding(*state)
             endings.append(ending.rows(indices(done)) if len(going) else ending)
             if not len(going):
                 break
-            at = at.rows(going)
+            iterate = iterate.rows(going)
         ended = endings[0]
         if len(endings) > 1:
             ended = ended.join(*endings[1:], dim=0)
@@ -188,90 +195,102 @@ class _Solver:
         status.masked_fill_(~ended.done, Status.LIMIT)
         return Minimum(ended.z, ended.values, status, self._is_flat(ended), ended.warm_start)
 
-    def _evaluator(self, at: _Iterate, sensitivities: Tensor, near: bool) -> Evaluate:
+    def _evaluator(self, iterate: _Iterate, sensitivities: Tensor, near: bool) -> Evaluate:
         def evaluate(some: Tensor | None, points: Tensor) -> Tensor:
-            def own(tensor: Tensor) -> Tensor:
+            def picked(tensor: Tensor) -> Tensor:
                 return tensor if some is None else tensor.index_select(0, some)
 
             guess = None
             if sensitivities.shape[1]:
-                change = (points - own(at.z)[:, None]) @ own(sensitivities).mT
-                guess = Forecast(own(at.values)[:, None, 1 + self.m :] + change, near)
-            return self.program.function(own(at.row), points, guess)
+                change = (points - picked(iterate.z)[:, None]) @ picked(sensitivities).mT
+                guess = Forecast(picked(iterate.values)[:, None, 1 + self.m :] + change, near)
+            return self.program.function(picked(iterate.row), points, guess)
 
         return evaluate
 
-    def _iterate(self, at: _Iterate) -> tuple[_Iterate, Tensor, Tensor, Quadratic]:
+    def _iterate(self, iterate: _Iterate) -> tuple[_Iterate, Tensor, Tensor, Quadratic]:
         """The next iterate, which rows are done, which of those converged, and the model."""
-        stencil, precision, warm_start = self.stencil, self.precision, at.warm_start
-        length = natural = stencil.length(at.z, warm_start.reach)
-        evaluate = self._evaluator(at, at.sensitivities, near=True)
+        stencil, precision, warm_start = self.stencil, self.precision, iterate.warm_start
+        length = natural = stencil.length(iterate.z, warm_start.reach)
+        evaluate = self._evaluator(iterate, iterate.sensitivities, near=True)
         found = stencil.measure(
-            evaluate, at.z, at.values, warm_start.multipliers, length, warm_start.off_diagonal
+            evaluate,
+            iterate.z,
+            iterate.values,
+            warm_start.multipliers,
+            length,
+            warm_start.off_diagonal,
         )
         for _ in range(SHRINKINGS * self.program.inexact):
             if not len(rows := indices(found.broken)):
                 break
             length = length.index_copy(0, rows, length[rows] / 30)
-            own, start = at.rows(rows), warm_start.rows(rows)
-            evaluate = self._evaluator(own, own.sensitivities, near=True)
+            broken, start = iterate.rows(rows), warm_start.rows(rows)
+            evaluate = self._evaluator(broken, broken.sensitivities, near=True)
             again = stencil.measure(
-                evaluate, own.z, own.values, start.multipliers, length[rows], start.off_diagonal
+                evaluate,
+                broken.z,
+                broken.values,
+                start.multipliers,
+                length[rows],
+                start.off_diagonal,
             )
             found = Derivatives(
                 *(a.index_copy(0, rows, b) for a, b in zip(found, again, strict=True))
             )
-        point = Origin(at.z, at.values, at.equality, at.magnitude)
+        point = Origin(iterate.z, iterate.values, iterate.equality, iterate.magnitude)
         model = quadratic(self.program, point, found, warm_start.multipliers)
-        qp, convex, curvature_tried = self._direction(at, model)
-        multipliers, penalty, conflict = self._multipliers(at, model, qp.multipliers)
+        qp, convex, curvature_tried = self._direction(iterate, model)
+        multipliers, penalty, conflict = self._multipliers(iterate, model, qp.multipliers)
 
         move = (qp.step * model.scale).abs_()
         share = (move / stencil.width).amax(1)
-        allowed = (at.radius / share).clamp_max_(1)
+        allowed = (iterate.radius / share).clamp_max_(1)
         size = move.div_(length.minimum(stencil.width)).amax(1).mul_(allowed)
         sensitivities = found.jacobian[:, 1 + self.m :]
         evaluate, step = (
-            self._evaluator(at, sensitivities, near=False),
+            self._evaluator(iterate, sensitivities, near=False),
             qp.step * allowed.unsqueeze(1),
         )
         taken = line_search(self.program, evaluate, point, model, convex, step, penalty, qp.working)
         moved = (taken.factor > 0.0) & ~found.broken
         # A small step proves little if it was rejected: an error in y may be first order in F.
-        converged = moved & (share <= at.radius) & (size < precision.step)
+        converged = moved & (share <= iterate.radius) & (size < precision.step)
         if (accuracy := self.program.accuracy) is not None:
-            holds = violations(taken.values[:, 1 : 1 + self.m], at.equality) <= precision.tie
-            whole = (taken.factor == 1) & (share <= at.radius) & holds.all(1)
-            converged |= moved & whole & (size < accuracy[at.row])
+            holds = violations(taken.values[:, 1 : 1 + self.m], iterate.equality) <= precision.tie
+            whole = (taken.factor == 1) & (share <= iterate.radius) & holds.all(1)
+            converged |= moved & whole & (size < accuracy[iterate.row])
         done = converged | (size < 1e-3 * precision.step)
         inexact = self.program.inexact
         ftol = (precision.resolution if inexact else precision.tie) / 10
         no_gain = taken.gain <= taken.rounding.add(taken.magnitude, alpha=ftol)
         if inexact:
-            stalls = at.stalls + (no_gain | (taken.factor < CRAWL))
+            stalls = iterate.stalls + (no_gain | (taken.factor < CRAWL))
         else:
-            stalls = (at.stalls + moved).mul_(no_gain)
+            stalls = (iterate.stalls + moved).mul_(no_gain)
         done |= (stalls >= PATIENCE) | (no_gain & moved & (size < 100 * precision.step))
         if conflict is not None and taken.infeasibility is not None:  # no step comes closer
             done |= conflict & (taken.gain < 0.02 * taken.infeasibility)
         # Derivatives from a difference step that was lost in rounding prove nothing.
         blind = (model.reach.minimum(stencil.longest) > 30.0 * natural).any(1)
         growth = (8.0 * taken.factor).masked_fill_(~moved, 1 / 128)
-        radius = share.minimum(at.radius).mul_(growth).add_(blind).clamp_min_(precision.eps)
-        moved, lag = moved.unsqueeze(1), at.lag
-        values = torch.where(moved, taken.values, at.values)
+        radius = share.minimum(iterate.radius).mul_(growth).add_(blind).clamp_min_(precision.eps)
+        moved, lag = moved.unsqueeze(1), iterate.lag
+        values = torch.where(moved, taken.values, iterate.values)
         if race := self.program.race:
-            trailing = taken.gain.relu() < race.negligible_gain(at.row, values, at.equality)
+            trailing = taken.gain.relu() < race.negligible_gain(
+                iterate.row, values, iterate.equality
+            )
             lag = (lag + 1.0).mul_(trailing)
             done |= lag >= LAG
         following = _Iterate(
-            at.row, torch.where(moved, taken.z, at.z), values,
-            WarmStart(multipliers, found.off_diagonal, model.reach), at.equality, at.magnitude,
-            qp.working, penalty, radius, curvature_tried, stalls, sensitivities, lag,
+            iterate.row, torch.where(moved, taken.z, iterate.z), values,
+            WarmStart(multipliers, found.off_diagonal, model.reach), iterate.equality,
+            iterate.magnitude, qp.working, penalty, radius, curvature_tried, stalls, sensitivities, lag,
         )  # fmt: skip
         return following, (done > blind) | found.broken, converged, model
 
-    def _direction(self, at: _Iterate, model: Quadratic) -> tuple[QpSolution, Tensor, Tensor]:
+    def _direction(self, iterate: _Iterate, model: Quadratic) -> tuple[QpSolution, Tensor, Tensor]:
         """The QP's solution, the convex Hessian used, and which rows have tried a saddle step."""
         stencil, precision = self.stencil, self.precision
         ridge = model.hessian_noise.add(vector_norm(model.gradient, dim=1), alpha=precision.ridge)
@@ -279,61 +298,68 @@ class _Solver:
             model.hessian,
             ridge.clamp_max_(1),
             model.constraint_jacobian,
-            at.working,
+            iterate.working,
             precision.flatness,
         )
-        lagrangian_gradient, guess = model.gradient, at.warm_start.multipliers
+        lagrangian_gradient, guess = model.gradient, iterate.warm_start.multipliers
         if self.m:
             guess = guess / model.multiplier_scale
             lagrangian_gradient = lagrangian_gradient - combined(guess, model.constraint_jacobian)
             guess.clamp_(-CONFLICT, CONFLICT)
         # A variable with too little curvature gets more, or its long move would shorten all others.
-        reach = at.radius.clamp_max(1).unsqueeze(1) * stencil.width
+        reach = iterate.radius.clamp_max(1).unsqueeze(1) * stencil.width
         convex.diagonal(0, 1, 2).clamp_min_(lagrangian_gradient.abs().mul_(model.scale).div_(reach))
         qp = solve_qp(
-            convex, model.gradient, model.constraint_jacobian, model.values, at.equality,
-            (stencil.low - at.z).div_(model.scale), (stencil.high - at.z).div_(model.scale),
-            at.working, guess, precision.softness,
+            convex, model.gradient, model.constraint_jacobian, model.values, iterate.equality,
+            (stencil.low - iterate.z).div_(model.scale),
+            (stencil.high - iterate.z).div_(model.scale), iterate.working, guess, precision.softness,
         )  # fmt: skip
         if negative_curvature is None:
-            return qp, convex, at.curvature_tried
+            return qp, convex, iterate.curvature_tried
         # A warm start sits on a saddle when the solution bifurcates.
         still = qp.step.abs().amax(1) < 100 * precision.step
-        resting = indices((still > at.curvature_tried)[negative_curvature.rows])
+        resting = indices((still > iterate.curvature_tried)[negative_curvature.rows])
         if not len(resting):
-            return qp, convex, at.curvature_tried
+            return qp, convex, iterate.curvature_tried
         downhill, curved = negative_curvature.direction(resting, precision.flatness)
         rows, downhill = negative_curvature.rows[resting[curved]], downhill[curved]
         outwards = (downhill * qp.working[rows, : stencil.size]).sum(1, keepdim=True) > 0
         step = qp.step.index_copy(0, rows, SADDLE_STEP * torch.where(outwards, -downhill, downhill))
-        return qp._replace(step=step), convex, at.curvature_tried.index_fill(0, rows, True)
+        return qp._replace(step=step), convex, iterate.curvature_tried.index_fill(0, rows, True)
 
     def _multipliers(
-        self, at: _Iterate, model: Quadratic, duals: Tensor
+        self, iterate: _Iterate, model: Quadratic, duals: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The multipliers, the merit's penalties, and whether the constraints conflict."""
         if model.inert is None:
-            return duals, at.penalty, None
+            return duals, iterate.penalty, None
         sizes = duals.abs()
         conflict = sizes.amax(1, keepdim=True) > CONFLICT
-        remembered = (at.penalty / model.multiplier_scale).clamp_max_(10).mul_(0.5)
+        remembered = (iterate.penalty / model.multiplier_scale).clamp_max_(10).mul_(0.5)
         penalty = sizes.mul_(2.0).add_(1e-6).maximum(remembered)
         penalty = penalty.masked_fill_(conflict, 100 * CONFLICT).masked_fill_(model.inert, 0)
         multipliers = (duals * model.multiplier_scale).masked_fill_(conflict, 0)
         return multipliers, penalty.mul_(model.multiplier_scale), conflict.squeeze(1)
 
-    def _is_flat(self, at: _Ending) -> Tensor:
-        if not isinstance(at, _ModelledEnding):
-            return torch.zeros_like(at.done)
-        lagrangian_gradient = at.gradient
+    def _is_flat(self, ending: _Ending) -> Tensor:
+        if not isinstance(ending, _ModelledEnding):
+            return torch.zeros_like(ending.done)
+        lagrangian_gradient = ending.gradient
         if self.m:
-            multipliers = at.warm_start.multipliers / at.multiplier_scale
+            multipliers = ending.warm_start.multipliers / ending.multiplier_scale
             lagrangian_gradient = torch.cat(
-                [lagrangian_gradient - combined(multipliers, at.constraint_jacobian), multipliers],
+                [
+                    lagrangian_gradient - combined(multipliers, ending.constraint_jacobian),
+                    multipliers,
+                ],
                 1,
             )
-        pressed = (at.working != 0.0) & (lagrangian_gradient.abs() > 100 * self.precision.tie)
-        pressed[:, self.stencil.size :] |= self.program.equality[at.row]
-        return at.slight | is_flat(
-            at.hessian, at.constraint_jacobian, pressed, at.hessian_noise, self.precision.flatness
+        pressed = (ending.working != 0.0) & (lagrangian_gradient.abs() > 100 * self.precision.tie)
+        pressed[:, self.stencil.size :] |= self.program.equality[ending.row]
+        return ending.slight | is_flat(
+            ending.hessian,
+            ending.constraint_jacobian,
+            pressed,
+            ending.hessian_noise,
+            self.precision.flatness,
         )

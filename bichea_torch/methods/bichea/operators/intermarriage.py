@@ -33,7 +33,7 @@ def marry_as_programmed(
 ) -> Children:
     """The best of M walks, towards the mate and its mirror images; and a copy of the mate."""
     matings, directions = active.shape[1], flips.shape[2] + 1
-    parent, mate = (pool.take(at).map(stored) for at in to_distinct_pair(uniform, matings))
+    parent, mate = (pool.take(index).map(stored) for index in to_distinct_pair(uniform, matings))
     mirrored = 1 - 2 * flips.transpose(1, 2).to(ratio.dtype)
     signs = torch.nn.functional.pad(mirrored, (0, 0, 0, 0, 1, 0), value=1)
     direction = signs * (mate.point - parent.point)[:, None]  # [S, M, K, D]

@@ -69,34 +69,52 @@ class JointDescent:
             x, y, unknown, first, spreads.F + torch.inf, zero, zero, zero, zero > 0, zero > 0
         )
 
-    def step(self, seed_index: Tensor, at: JointIterates) -> JointIterates:
+    def step(self, seed_index: Tensor, iterates: JointIterates) -> JointIterates:
         """One round. Its z is the tie nearest to the y that the leader has picked."""
-        at = replace(at, round=replace(at.round, seed_index=seed_index))
-        at = at.changed(at.rounds == 0, self._with_first_penalty)
-        found = self.follower.descend(seed_index, at.x, at.y, at.round.anchor.multipliers)
-        anchor = Anchor(at.x, found.y, found.multipliers.nan_to_num(0))
-        at = self._adapted(at, anchor, ~found.finished)
-        return replace(at.changed(~at.ended, self._moved), rounds=at.rounds + 1)
+        iterates = replace(iterates, round=replace(iterates.round, seed_index=seed_index))
+        iterates = iterates.changed(iterates.rounds == 0, self._with_first_penalty)
+        found = self.follower.descend(
+            seed_index, iterates.x, iterates.y, iterates.round.anchor.multipliers
+        )
+        anchor = Anchor(iterates.x, found.y, found.multipliers.nan_to_num(0))
+        iterates = self._adapted(iterates, anchor, ~found.finished)
+        return replace(iterates.changed(~iterates.ended, self._moved), rounds=iterates.rounds + 1)
 
-    def _with_first_penalty(self, _: Tensor, at: JointIterates) -> JointIterates:
+    def _with_first_penalty(self, _: Tensor, iterates: JointIterates) -> JointIterates:
         """It must outweigh what F can gain as y leaves the response."""
-        evaluator, others = self.reduced.evaluator, self.model.trial_y[:3].expand(len(at.x), -1, -1)
-        points = at.round.seed_index, at.x[:, None], torch.cat([at.y[:, None], others], 1)
+        evaluator, others = (
+            self.reduced.evaluator,
+            self.model.trial_y[:3].expand(len(iterates.x), -1, -1),
+        )
+        points = (
+            iterates.round.seed_index,
+            iterates.x[:, None],
+            torch.cat([iterates.y[:, None], others], 1),
+        )
         F, f = (level(*points)[..., 0] for level in (evaluator.leader, evaluator.follower))
         ratios = ((F[:, 1:] - F[:, :1]) / (f[:, 1:] - f[:, :1])).abs()
-        ratio = median(ratios, 1).nan_to_num(0, 0).maximum(at.round.penalty / 100)
+        ratio = median(ratios, 1).nan_to_num(0, 0).maximum(iterates.round.penalty / 100)
         penalty = FIRST_PENALTY * ratio
         # A cold start's high barrier would push a feasible point far from a concave constraint.
-        leader = evaluator.leader(*points[:2], at.y[:, None])[:, 0]
-        warm = pad(penalty[:, None] * at.round.anchor.multipliers, (leader.shape[1] - 1, 0))
-        multipliers = select(self.reduced.feasibility.total(leader) == 0, warm, at.multipliers)
-        return replace(at, multipliers=multipliers, round=replace(at.round, penalty=penalty))
+        leader = evaluator.leader(*points[:2], iterates.y[:, None])[:, 0]
+        warm = pad(penalty[:, None] * iterates.round.anchor.multipliers, (leader.shape[1] - 1, 0))
+        multipliers = select(
+            self.reduced.feasibility.total(leader) == 0, warm, iterates.multipliers
+        )
+        return replace(
+            iterates, multipliers=multipliers, round=replace(iterates.round, penalty=penalty)
+        )
 
-    def _adapted(self, at: JointIterates, anchor: Anchor, is_lost: Tensor) -> JointIterates:
+    def _adapted(self, iterates: JointIterates, anchor: Anchor, is_lost: Tensor) -> JointIterates:
         """With the next round, given the follower's true value at the new x."""
-        reduced, last, x, has_moved = self.reduced, at.round, at.x[:, None], at.rounds > 0
-        seed_index, moved = last.seed_index, square(reduced, at.x - last.anchor.x)
-        both = seed_index, x, torch.stack([anchor.z, at.y], 1)
+        reduced, last, x, has_moved = (
+            self.reduced,
+            iterates.round,
+            iterates.x[:, None],
+            iterates.rounds > 0,
+        )
+        seed_index, moved = last.seed_index, square(reduced, iterates.x - last.anchor.x)
+        both = seed_index, x, torch.stack([anchor.z, iterates.y], 1)
         leader, follower = reduced.evaluator.leader(*both), reduced.evaluator.follower(*both)
         F, (z_holds, y_holds) = leader[:, 1, 0], (reduced.feasibility.total(leader) == 0).unbind(1)
         value, at_y = lagrangian(follower, anchor.multipliers[:, None]).unbind(1)
@@ -108,33 +126,36 @@ class JointDescent:
         flattery = last.penalty * (at_y - value).relu() * ~is_lost
         runs_away = has_moved & (flattery > reduced.spread(seed_index))
         merit = torch.where(y_holds, F + flattery, torch.inf)
-        gain, has_risen = last.proximity * moved, merit > at.merit + least
+        gain, has_risen = last.proximity * moved, merit > iterates.merit + least
         overshot = runs_away | (lacking > 2 * last.proximity) | (has_risen & (gain > least))
         proximity = last.proximity * torch.where(overshot, GROWTH, FADING)
         proximity = proximity.fmax(lacking.minimum(10 * last.proximity))
-        rests = has_moved & ~overshot & (at.failures == 0)
+        rests = has_moved & ~overshot & (iterates.failures == 0)
         rests &= gain <= least.maximum(flattery / 100)
-        raised = rests & (flattery > least) & (at.raises < RAISES)
+        raised = rests & (flattery > least) & (iterates.raises < RAISES)
         failures, factor = (
-            at.failures + is_lost,
-            torch.where(raised | (runs_away & (at.failures == 0)), GROWTH, 1),
+            iterates.failures + is_lost,
+            torch.where(raised | (runs_away & (iterates.failures == 0)), GROWTH, 1),
         )
-        ended = (rests & ~raised) | (at.rounds >= MOST_ROUNDS) | (failures >= MOST_FAILURES)
+        ended = (rests & ~raised) | (iterates.rounds >= MOST_ROUNDS) | (failures >= MOST_FAILURES)
         # Rounds converge slowly, so L-BFGS takes over once it has a feasible start.
-        ended |= (at.rounds >= FEW_ROUNDS) & z_holds & ~self.follower.has_ties(seed_index)
-        anchor, merit = last.anchor.where(overshot, anchor), torch.where(overshot, at.merit, merit)
+        ended |= (iterates.rounds >= FEW_ROUNDS) & z_holds & ~self.follower.has_ties(seed_index)
+        anchor, merit = (
+            last.anchor.where(overshot, anchor),
+            torch.where(overshot, iterates.merit, merit),
+        )
         return replace(
-            at, x=anchor.x, y=select(overshot, anchor.z, at.y),
+            iterates, x=anchor.x, y=select(overshot, anchor.z, iterates.y),
             round=Round(seed_index, anchor, factor * last.penalty, factor * proximity),
-            merit=merit.masked_fill(factor > 1, torch.inf), raises=at.raises + raised,
+            merit=merit.masked_fill(factor > 1, torch.inf), raises=iterates.raises + raised,
             failures=failures, ended=ended,
             is_exact=rests & (flattery <= least),
         )  # fmt: skip
 
-    def _moved(self, _: Tensor, at: JointIterates) -> JointIterates:
-        every = torch.arange(len(at.x), device=at.x.device)
+    def _moved(self, _: Tensor, iterates: JointIterates) -> JointIterates:
+        every = torch.arange(len(iterates.x), device=iterates.x.device)
         for rows in every.split(max(1, ELEMENTS // self.elements)):
-            part, nx = at.rows(rows), self.model.nx
+            part, nx = iterates.rows(rows), self.model.nx
             method = InteriorPoint(JointConditions(self.reduced, part.round), ITERATIONS)
             no_gap = torch.zeros_like(part.x[:, 0])
             found = method.solve(torch.cat([part.x, part.y], 1), part.multipliers, no_gap)
@@ -144,5 +165,5 @@ class JointDescent:
                 multipliers=select(found.finished, found.multipliers, part.multipliers),
                 failures=(part.failures + 1) * ~found.finished,
             )  # fmt: skip
-            at = at.put(rows, part)
-        return at
+            iterates = iterates.put(rows, part)
+        return iterates

@@ -83,16 +83,22 @@ class JointStep(LocalStep[JointMemory]):
         going = replace(starts, active=starts.active & ~is_over)
         return JointMemory(iterates, going, polishing), ends.where(is_over[:, 0], starts)
 
-    def _answered(self, seed_index: Tensor, at: JointIterates, starts: Candidate) -> Candidate:
+    def _answered(
+        self, seed_index: Tensor, iterates: JointIterates, starts: Candidate
+    ) -> Candidate:
         """The true responses nearest to the iterates [B], unless the starts were better."""
         reduced, follower = self.reduced, self.reduced.follower
-        point = seed_index, at.x[:, None], at.y[:, None]
-        start = Start(at.y[:, None], None, at.round.anchor.multipliers[:, None])
-        solved = reduced.evaluate(seed_index, at.x[:, None], start)[:, 0]
+        point = seed_index, iterates.x[:, None], iterates.y[:, None]
+        start = Start(iterates.y[:, None], None, iterates.round.anchor.multipliers[:, None])
+        solved = reduced.evaluate(seed_index, iterates.x[:, None], start)[:, 0]
         # A solver leaves the tie that the leader has picked, so y itself competes.
         values, known = reduced.evaluator.follower(*point)[:, 0], solved.response
-        own = follower.solution(at.y, values, known.status, known.multipliers, known.flat)
-        picked = reduced.candidate(at.x, Response.of(own, reduced.evaluator.leader(*point)[:, 0]))
+        solution = follower.solution(
+            iterates.y, values, known.status, known.multipliers, known.flat
+        )
+        picked = reduced.candidate(
+            iterates.x, Response.of(solution, reduced.evaluator.leader(*point)[:, 0])
+        )
         ties = picked.f <= solved.f + follower.tie_margin(seed_index, solved.f)
         found = picked.where(ties & picked.beats(solved), solved)
         is_worse = reduced.improves(seed_index, starts, found)

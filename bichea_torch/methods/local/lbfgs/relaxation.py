@@ -60,11 +60,17 @@ def without_constraints(
         solver.prepare(follower.spreads)
         descent = Descent(ReducedProblem(solver))
         found = descent.reduced.evaluate(seed_index, starts.x[:, None], Start(starts.y[:, None]))
-        at = descent.begin(seed_index, found[:, 0])
+        trajectories = descent.begin(seed_index, found[:, 0])
         for _ in range(RELAXED_STEPS):
-            going = ~at.ended & ~evaluator.refused[seed_index]
-            at = at.changed(going, lambda rows, part: descent.step(seed_index[rows], part))
-    x, y = at.candidate.x[:, None], at.candidate.y[:, None]
+            going = ~trajectories.ended & ~evaluator.refused[seed_index]
+            trajectories = trajectories.changed(
+                going, lambda rows, part: descent.step(seed_index[rows], part)
+            )
+    x, y = trajectories.candidate.x[:, None], trajectories.candidate.y[:, None]
     found = reduced.evaluate(seed_index, x, Start(y.lerp(starts.y[:, None], NEARBY)))[:, 0]
-    is_final = at.ended & ~reduced.differs(seed_index, found, at.candidate) & found.feasible
+    is_final = (
+        trajectories.ended
+        & ~reduced.differs(seed_index, found, trajectories.candidate)
+        & found.feasible
+    )
     return found.where(~evaluator.refused[seed_index], starts), is_final

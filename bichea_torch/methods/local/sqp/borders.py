@@ -49,7 +49,7 @@ def _indifferent(
 ) -> tuple[Tensor, Tensor]:
     """The x between two candidates at which their responses are worth the same, by the envelope
     theorem; and whether that is a jump, since the y halfway is no better."""
-    multipliers = [own.response.multipliers.nan_to_num(0) for own in (one, other)]
+    multipliers = [side.response.multipliers.nan_to_num(0) for side in (one, other)]
 
     def between(shares: Tensor) -> Tensor:
         return reduced.box.clip(one.x[:, None] + shares[..., None] * (other.x - one.x)[:, None])
@@ -84,12 +84,12 @@ def along_ray(
     for _ in range(rounds):
         if not len(rows):
             break
-        seeds, own = seed_index[rows], top.rows(rows)
+        seeds, centre = seed_index[rows], top.rows(rows)
         x = reduced.box.clip(before.x[rows, None] + shares[..., None] * way[rows, None])
-        found = reduced.evaluate(seeds, x, own[:, None][:, [0] * RAY_POINTS].start)
+        found = reduced.evaluate(seeds, x, centre[:, None][:, [0] * RAY_POINTS].start)
         place = best(*found.key)
         lowest = found.take(place)
-        top = top.put(rows, lowest.where(lowest.beats(own), own))
+        top = top.put(rows, lowest.where(lowest.beats(centre), centre))
         # Only beside an edge is it worth going on: elsewhere a descent does better.
         beyond = first(~found.feasible)
         is_edge = ~take(found.answered, beyond) | reduced.improves(seeds, lowest, before.rows(rows))

@@ -18,7 +18,7 @@ STALENESS = 0.02
 # A descent stops whose steps gain less than this share of its deficit to the seed's best.
 TRAILING = 0.1
 # Maps rows [b] and their candidates [b, P] to values [b, P].
-Merit = Callable[[Tensor, Candidate], Tensor]
+CandidateMerit = Callable[[Tensor, Candidate], Tensor]
 
 
 def descend(
@@ -49,7 +49,11 @@ def descend_unconstrained(
 
 
 def descend_on(
-    reduced: ReducedProblem, seed_index: Tensor, start: Candidate, iterations: int, merit: Merit
+    reduced: ReducedProblem,
+    seed_index: Tensor,
+    start: Candidate,
+    iterations: int,
+    merit: CandidateMerit,
 ) -> tuple[Tensor, Tensor]:
     """The x and y to which another objective than F leads, whose size is about 1."""
     constraints = reduced.model.leader.constraints
@@ -65,7 +69,7 @@ class _Descent:
         start: Candidate,
         iterations: int,
         constraints: int,
-        merit: Merit | None = None,
+        merit: CandidateMerit | None = None,
     ) -> None:
         self.merit = merit
         self.reduced, self.seed_index, self.start = reduced, seed_index, start

@@ -43,7 +43,7 @@ def has_kinks(
     used = used & found.answered
     step = KINK_STEP * box.span * streams.at("kinks").normal(1, box.size)
     here, there = (
-        reduced.evaluator.leader(seed_index, own, found.y) for own in (x, box.clip(x + step))
+        reduced.evaluator.leader(seed_index, points, found.y) for points in (x, box.clip(x + step))
     )
     change = there - here
     change = change.where(used[..., None], change[:, :1])

@@ -82,18 +82,18 @@ class _Pieces:
         """
         stencil, box = self.stencil, self.model.follower.box
         shape = y.shape[:2]
-        own = rows.repeat_interleave(shape[1])
+        owners = rows.repeat_interleave(shape[1])
         x, y, multipliers = x.flatten(0, 1), y.flatten(0, 1), multipliers.flatten(0, 1)
         z = movable(box, y)
-        near, far = stencil.offsets(z, self.length[own])
+        near, far = stencil.offsets(z, self.length[owners])
         points = torch.cat([z[:, None], stencil.axis_points(z, near, far)], 1)
         values = self.reduced.evaluator.follower(
-            self.seed_index[own], x[:, None], embed(box, y, points)
+            self.seed_index[owners], x[:, None], embed(box, y, points)
         )
         jacobian, _ = along_axes((values[:, 1:] - values[:, :1]).mT, near, far)
         weighted = (jacobian[:, 1:] * (multipliers / self.sizes)[..., None]).sum(1)
-        residual = (jacobian[:, 0] / self.spread[own] - weighted) * stencil.width
-        upper = self.upper[own]
+        residual = (jacobian[:, 0] / self.spread[owners] - weighted) * stencil.width
+        upper = self.upper[owners]
         room = torch.where(upper, stencil.high - z, z - stencil.low) / stencil.width
         slack = torch.cat([values[:, 0, 1:] / self.sizes, room], 1)
         multiplier = torch.cat([multipliers, torch.where(upper, -residual, residual)], 1)
@@ -102,8 +102,8 @@ class _Pieces:
     def nearby(self) -> tuple[Tensor, Tensor]:
         """Active sets [B, Q, m + n], the candidate's own first, and which are worth a search."""
         rows = torch.arange(len(self.seed_index), device=self.seed_index.device)
-        at = self.start.x[:, None], self.start.y[:, None], self.multipliers[:, None]
-        slack, multiplier = (tensor[:, 0] for tensor in self.conditions(rows, *at))
+        arguments = self.start.x[:, None], self.start.y[:, None], self.multipliers[:, None]
+        slack, multiplier = (tensor[:, 0] for tensor in self.conditions(rows, *arguments))
         fixed = torch.nn.functional.pad(self.model.follower.equality, (0, self.stencil.size))
         active = (slack < self.model.precision.step) | fixed
         closeness = torch.where(fixed, torch.inf, torch.where(active, multiplier, slack).abs())

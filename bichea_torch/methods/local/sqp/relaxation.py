@@ -43,8 +43,8 @@ def _relax(
 
     def function(rows: Tensor, moved: Tensor, _: object) -> Tensor:
         point = embed(box, origin[rows], moved)
-        at = seed_index[rows], point[..., : model.nx], point[..., model.nx :]
-        leader, follower = evaluator.leader(*at), evaluator.follower(*at)
+        arguments = seed_index[rows], point[..., : model.nx], point[..., model.nx :]
+        leader, follower = evaluator.leader(*arguments), evaluator.follower(*arguments)
         distance = ((point - origin[rows, None]) / box.span).square().sum(2)
         objective = torch.where(by_F[rows, None], leader[..., 0], distance)
         return torch.cat([objective[..., None], leader[..., 1:], follower[..., 1:]], 2)

@@ -52,34 +52,40 @@ class _Moves(NamedTuple):
 
 
 def neighbours(
-    reduced: ReducedProblem, seed_index: Tensor, at: Candidate, streams: Streams, effort: float = 1
+    reduced: ReducedProblem,
+    seed_index: Tensor,
+    centre: Candidate,
+    streams: Streams,
+    effort: float = 1,
 ) -> Neighbours:
     """Of the candidates [B]."""
     width = max(2, round(effort * (BATCHED if reduced.follower.is_batched else ONE_BY_ONE)))
     size = width * max(reduced.model.width, width * (1 + len(reduced.repair.restrictions)))
     parts = [
-        _neighbours(reduced, seed_index[rows], at.rows(rows), streams.rows(rows), width)
-        for rows in torch.arange(len(at.F), device=at.F.device).split(max(1, ELEMENTS // size))
+        _neighbours(reduced, seed_index[rows], centre.rows(rows), streams.rows(rows), width)
+        for rows in torch.arange(len(centre.F), device=centre.F.device).split(
+            max(1, ELEMENTS // size)
+        )
     ]
     found, complete = zip(*parts, strict=True)
     return Neighbours(found[0].join(*found[1:], dim=0), torch.cat(complete))
 
 
 def _neighbours(
-    reduced: ReducedProblem, seed_index: Tensor, at: Candidate, streams: Streams, width: int
+    reduced: ReducedProblem, seed_index: Tensor, centre: Candidate, streams: Streams, width: int
 ) -> Neighbours:
-    box, polytope = reduced.box, reduced.repair.around(seed_index, at.x)
-    variable = box.discrete.repeat(len(at.x), 2)
-    sign = at.x.new_tensor([1, -1]).repeat_interleave(len(box.discrete)).expand_as(variable)
-    moved = at.x.gather(1, variable) + sign
+    box, polytope = reduced.box, reduced.repair.around(seed_index, centre.x)
+    variable = box.discrete.repeat(len(centre.x), 2)
+    sign = centre.x.new_tensor([1, -1]).repeat_interleave(len(box.discrete)).expand_as(variable)
+    moved = centre.x.gather(1, variable) + sign
     moves = _Moves(variable, sign, (moved >= box.low[variable]) & (moved <= box.high[variable]))
     count = moves.valid.sum(1)
-    moves = _most_promising(reduced, seed_index, at, moves, polytope, streams, width)
+    moves = _most_promising(reduced, seed_index, centre, moves, polytope, streams, width)
     steps = moves.steps(box.size)
-    singles = _responded(reduced, seed_index, at, at.x[:, None] + steps, moves.valid)
+    singles = _responded(reduced, seed_index, centre, centre.x[:, None] + steps, moves.valid)
     huge = reduced.model.precision.huge
-    effect = torch.where(singles.answered & moves.valid, singles.F - at.F[:, None], huge)
-    swaps, wanted, pairs = _swaps(moves, steps, effect, polytope, at.x, width)
+    effect = torch.where(singles.answered & moves.valid, singles.F - centre.F[:, None], huge)
+    swaps, wanted, pairs = _swaps(moves, steps, effect, polytope, centre.x, width)
     # Where no pair is feasible, as in an assignment, the repair completes each single move.
     ranking, alone = order(effect)[:, : swaps.shape[1]], (pairs == 0)[:, None]
     if alone.any() and ranking.shape[1]:
@@ -89,19 +95,21 @@ def _neighbours(
         )
         wanted[:, :places] |= alone & ~take(singles.feasible, ranking) & take(moves.valid, ranking)
         swaps = swaps * wanted[..., None]
-    x = torch.cat([at.x[:, None] + swaps, _leaps(reduced, at, moves, effect, swaps, polytope)], 1)
+    x = torch.cat(
+        [centre.x[:, None] + swaps, _leaps(reduced, centre, moves, effect, swaps, polytope)], 1
+    )
     x = box.clip(x)
-    x = reduced.repair(seed_index, x, streams, (x != at.x[:, None]) & box.integer)
-    is_new = (x != at.x[:, None]).any(2)
+    x = reduced.repair(seed_index, x, streams, (x != centre.x[:, None]) & box.integer)
+    is_new = (x != centre.x[:, None]).any(2)
     is_new[:, : wanted.shape[1]] &= wanted
-    found = singles.join(_responded(reduced, seed_index, at, x, is_new))
+    found = singles.join(_responded(reduced, seed_index, centre, x, is_new))
     return Neighbours(found, (count <= width) & (pairs <= width))
 
 
 def _most_promising(
     reduced: ReducedProblem,
     seed_index: Tensor,
-    at: Candidate,
+    centre: Candidate,
     moves: _Moves,
     polytope: Polytope,
     streams: Streams,
@@ -112,14 +120,14 @@ def _most_promising(
     binary = reduced.box.width[reduced.box.discrete] == 1
     possible = 2 * len(binary) - int(binary.sum())
     screened = min(possible, max(width, MOST_SCREENED // reduced.model.width))
-    values = polytope.values(at.x)[:, None]
+    values = polytope.values(centre.x)[:, None]
     frees = (moves.changes(polytope) > 0).any(2)
     moves = moves.take(
         order((~moves.valid).to(jitter.dtype), jitter - frees.to(jitter))[:, :screened]
     )
     if screened <= width:
         return moves
-    felt = _felt(reduced, seed_index, at, moves)
+    felt = _felt(reduced, seed_index, centre, moves)
     ranking = order((~moves.valid).to(felt.dtype), -felt)
     moves = moves.take(ranking)
     allowed = (polytope.excess(values + moves.changes(polytope)) == 0).all(2)
@@ -130,20 +138,20 @@ def _most_promising(
     return moves.take(order((~kept).to(torch.uint8))[:, :width])
 
 
-def _felt(reduced: ReducedProblem, seed_index: Tensor, at: Candidate, moves: _Moves) -> Tensor:
+def _felt(reduced: ReducedProblem, seed_index: Tensor, centre: Candidate, moves: _Moves) -> Tensor:
     """[B, W]: how much each move changes at the present y, in typical sizes."""
     follower, evaluator, parts = reduced.follower, reduced.evaluator, []
-    prices = at.response.multipliers.nan_to_num(0)[:, None]
+    prices = centre.response.multipliers.nan_to_num(0)[:, None]
     f_spread, F_spread = (part[seed_index, None] for part in follower.spreads.fields())
-    here = evaluator.follower(seed_index, at.x[:, None], at.y[:, None])
-    places = torch.arange(moves.sign.shape[1], device=at.x.device).expand(len(at.x), -1)
-    for some in places.split(max(1, evaluator.chunk // len(at.x)), 1):
-        x = at.x[:, None] + moves.take(some).steps(reduced.box.size)
-        y = at.y[:, None].expand(-1, x.shape[1], -1)
+    here = evaluator.follower(seed_index, centre.x[:, None], centre.y[:, None])
+    places = torch.arange(moves.sign.shape[1], device=centre.x.device).expand(len(centre.x), -1)
+    for some in places.split(max(1, evaluator.chunk // len(centre.x)), 1):
+        x = centre.x[:, None] + moves.take(some).steps(reduced.box.size)
+        y = centre.y[:, None].expand(-1, x.shape[1], -1)
         values = evaluator.follower(seed_index, x, y)
         change = values - here
         lagrangian = change[..., 0] - (change[..., 1:] * prices).sum(2)
-        gain = at.F[:, None] - evaluator.leader(seed_index, x, y, prices)[..., 0]
+        gain = centre.F[:, None] - evaluator.leader(seed_index, x, y, prices)[..., 0]
         parts.append(
             follower.feasibility.total(values)
             + lagrangian.abs() / f_spread
@@ -176,37 +184,37 @@ def _swaps(
 
 def _leaps(
     reduced: ReducedProblem,
-    at: Candidate,
+    centre: Candidate,
     moves: _Moves,
     effect: Tensor,
     swaps: Tensor,
     polytope: Polytope,
 ) -> Tensor:
     """Points [B, K, n] after several of the best moves, and the cheapest that make room."""
-    box, counts = reduced.box, at.x.new_tensor((1, *TOGETHER))
+    box, counts = reduced.box, centre.x.new_tensor((1, *TOGETHER))
     ranking = order(effect)
     steps = moves.take(ranking).steps(box.size) * (take(effect, ranking) < 0)[..., None]
     ends = (counts.long() - 1).clamp_max(steps.shape[1] - 1)
-    x = box.clip(at.x[:, None] + steps.cumsum(1)[:, ends])
+    x = box.clip(centre.x[:, None] + steps.cumsum(1)[:, ends])
     load = moves.changes(polytope).abs().sum(2).clamp_min(reduced.model.precision.eps)
-    loss = torch.full_like(at.x, reduced.model.precision.huge)
+    loss = torch.full_like(centre.x, reduced.model.precision.huge)
     loss = loss.scatter_reduce(1, moves.variable, (effect / load).clamp_min(0), "amin")
     owner = torch.arange(len(x), device=x.device).repeat_interleave(len(counts))
     flat = x.flatten(0, 1)
-    movable = box.integer & (flat == at.x[owner])
+    movable = box.integer & (flat == centre.x[owner])
     low, high = (torch.where(movable, limit, flat) for limit in (box.low, box.high))
     x = stepped_inside(polytope.rows(owner), flat, low, high, -loss[owner]).view_as(x)
     if bool((box.width[box.discrete] == 1).all()):
         return x
-    strides = [at.x[:, None] + counts[1:, None] * best[:, :1] for best in (steps, swaps)]
+    strides = [centre.x[:, None] + counts[1:, None] * best[:, :1] for best in (steps, swaps)]
     return torch.cat([x, *strides], 1)
 
 
 def _responded(
-    reduced: ReducedProblem, seed_index: Tensor, at: Candidate, x: Tensor, wanted: Tensor
+    reduced: ReducedProblem, seed_index: Tensor, centre: Candidate, x: Tensor, wanted: Tensor
 ) -> Candidate:
     """[B, K]: at the `wanted` points, with copies of the origin in the other places."""
-    found = at[:, None][:, [0] * x.shape[1]].flatten()
+    found = centre[:, None][:, [0] * x.shape[1]].flatten()
     if len(rows := indices(wanted.flatten())):
         seeds, start = seed_index[rows // x.shape[1]], found.rows(rows)[:, None].start
         found = found.put(
