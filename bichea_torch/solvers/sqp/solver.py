@@ -286,7 +286,8 @@ class _Solver:
         following = _Iterate(
             iterate.row, torch.where(moved, taken.z, iterate.z), values,
             WarmStart(multipliers, found.off_diagonal, model.reach), iterate.equality,
-            iterate.magnitude, qp.working, penalty, radius, curvature_tried, stalls, sensitivities, lag,
+            iterate.magnitude, qp.working, penalty, radius, curvature_tried, stalls,
+            sensitivities, lag,
         )  # fmt: skip
         return following, (done > blind) | found.broken, converged, model
 
@@ -312,7 +313,8 @@ class _Solver:
         qp = solve_qp(
             convex, model.gradient, model.constraint_jacobian, model.values, iterate.equality,
             (stencil.low - iterate.z).div_(model.scale),
-            (stencil.high - iterate.z).div_(model.scale), iterate.working, guess, precision.softness,
+            (stencil.high - iterate.z).div_(model.scale), iterate.working, guess,
+            precision.softness,
         )  # fmt: skip
         if negative_curvature is None:
             return qp, convex, iterate.curvature_tried
