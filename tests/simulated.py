@@ -128,6 +128,7 @@ def cases():
     from scripts.benchmarks.common import load
     from scripts.benchmarks.learning import penalties
     from tests.follower.test_interior import coupled
+    from tests.methods.test_worst_cases import workers
     from tests.support import EXACT, SHORT, first, linear, simple, squares
 
     data = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
@@ -152,6 +153,10 @@ def cases():
         "rough": (penalties(1000, 32).problem, {"method": once}),
         "kinks": (load("lasso"), {"method": once}),
         "game": (load("oligopoly"), {"method": once}),
+        "blocks": (
+            workers(False),
+            {"method": replace(few, max_iterations=1), "max_evaluations": 4000},
+        ),
         "exact": (linear(), {"method": "exact"}),
         "surrogate": (simple(), {"method": bt.Surrogate(starts=1)}),
         "bleaq": (simple(), {"method": bt.Bleaq(population=12, max_iterations=10)}),

@@ -12,6 +12,7 @@ import torch
 import bichea_torch as bt
 from bichea_torch.problem.building import build_model
 from bichea_torch.results.result import dumps
+from tests import forked
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -81,6 +82,8 @@ def assert_same_run(one, other):
 
 
 def command(*arguments, cwd=None, program=BICHEA, **environment):
+    if program is BICHEA and not environment and "--workers" not in arguments:
+        return forked.run(list(map(str, arguments)), cwd, timeout=600)
     return subprocess.run(
         [*program, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=600,
         env=os.environ | environment,

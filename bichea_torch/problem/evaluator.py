@@ -11,6 +11,7 @@ from torch import Tensor
 from .caps import Caps
 from .duals import with_multipliers
 from .model import LevelModel, Model
+from .reading.separation import Separation
 
 # Coordinates per call of the user's functions: bounds their memory, and the wait for a stop.
 CHUNK = {"cpu": 2**20, "cuda": 2**25}
@@ -78,11 +79,11 @@ class Evaluator:
         """As `leader`."""
         return self._evaluate(self.model.follower, seed_index, x, y)
 
-    def terms(
-        self, function: Callable[..., Tensor], seed_index: Tensor, x: Tensor, y: Tensor, blocks: int
-    ) -> Tensor:
+    def terms(self, separation: Separation, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """A separable follower's values [B, P, blocks + m], at x [B, nx] and y [B, P, ny]."""
-        level, huge, points = self.model.follower, self.model.precision.huge, y.shape[1]
+        assert separation.terms is not None
+        level, huge = self.model.follower, self.model.precision.huge
+        blocks, points = len(separation.partition.variables), y.shape[1] + separation.probes
         self.heed_deadline()
         if self.caps:
             self._refuse_beyond_caps(level, seed_index, points)
@@ -93,7 +94,7 @@ class Evaluator:
             return worst
         self.count(level, seed_index[rows], points)
         arguments = _inside(x[rows], self.model.leader), _inside(y[rows], level)
-        found = function(*arguments, *self.context_of(seed_index[rows]))
+        found = separation.terms(*arguments, *self.context_of(seed_index[rows]))
         return worst.index_copy(0, rows, found.where(found.abs() < huge, worst[:1]))
 
     def objective(self, level: LevelModel, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:

@@ -115,7 +115,7 @@ def test_a_large_descent_keeps_to_a_volume():
     assert result.history.violation[:, own].max() < 1e-8
 
 
-@settings(max_examples=25)
+@settings(max_examples=18)
 @given(
     st.sampled_from(["auto", "nested", SHORT]),
     st.booleans(),

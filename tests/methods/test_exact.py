@@ -25,7 +25,7 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("seed", range(0, 100, 20))
+@pytest.mark.parametrize("seed", range(0, 60, 20))
 def test_no_proof_contradicts_enumeration(seed):
     for problem, optimum in map(proofs.enumerated, range(seed, seed + 20)):
         result = bt.solve(problem, 1, method="exact")

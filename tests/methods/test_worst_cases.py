@@ -138,6 +138,18 @@ def test_each_block_with_constraints_gets_its_own_global_search(as_list):
     assert checked.conclusive.all() and 0 < (checked.y[0, 1::2] > 0.3).sum() < 8
 
 
+def test_the_points_that_show_the_weights_of_sums_count_towards_a_cap():
+    problem, calls = workers(False), []
+
+    def counted(x, y):
+        calls.append(len(y))
+        return problem.follower.objective(x, y)
+
+    follower = replace(problem.follower, objective=counted)
+    result = bt.solve(replace(problem, follower=follower), 1, max_evaluations=20_000)
+    assert "blocks" in result.reason and sum(calls) <= result.follower_evaluations <= 20_000
+
+
 def test_blocks_may_hold_integers_and_sums_whose_weights_follow_x():
     running, starting = torch.linspace(0.5, 2, 6).double(), torch.linspace(3, 8, 6).double()
 

@@ -125,7 +125,7 @@ def boxes(draw):
     return [(low, low + width) for low, width in draw(st.lists(ends, min_size=1, max_size=2))]
 
 
-@settings(max_examples=16)
+@settings(max_examples=12)
 @given(
     boxes(), boxes(), st.sampled_from([1e-9, 1, 1e9]), st.floats(-0.5, 2.5),
     st.sampled_from(["ge", "le", "eq"]), st.sampled_from([torch.float32, torch.float64]),

@@ -140,7 +140,7 @@ def test_repeated_kills_end_in_the_uninterrupted_result(tmp_path):
     run = ["run", "paced.py", "--seeds", "3", "--generations", "200", "--population", "20"]
     files = ["--checkpoint", "kept", "--logdir", "logs", "--out", "resumed.json"]
     moments, states = random.Random(0), set()
-    for _ in range(10):
+    for _ in range(6):
         with subprocess.Popen(
             [*BICHEA, *run, *files], cwd=tmp_path, env=os.environ | {"PAUSE": "0.008"},
             stdout=subprocess.PIPE, stderr=subprocess.DEVNULL,

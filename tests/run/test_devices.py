@@ -17,7 +17,7 @@ from tests.support import ROOT, SHORT, assert_same_run, command, first, leader, 
 GROUPS = [
     ["published", "true responses", "auto with a proof", "exact", "nested", "float32", "integers"],
     ["gradient", "interior point", "kinks", "game", "module", "data on the CPU", "joint", "rough"],
-    ["surrogate", "bleaq", "bayesian", "swarm", "stored sectors", "stored gradient"],
+    ["surrogate", "bleaq", "bayesian", "swarm", "stored sectors", "stored gradient", "blocks"],
     sorted(file.stem for file in ROOT.glob("problems/*.py")),
 ]
 

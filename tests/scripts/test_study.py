@@ -6,31 +6,24 @@ import torch
 
 import bichea_torch as bt
 from bichea_torch.results.record import Record
-from study import forms, protocol
+from study import forms, protocol, runs
 from tests.support import DATA, ROOT, command, tensor
 
 
-def test_the_quick_study_writes_every_table_and_figure_and_reuses_its_runs(tmp_path):
-    def study():
-        done = command(
-            ROOT / "scripts" / "reproduce_paper.py",
-            "--quick",
-            "--out",
-            tmp_path,
-            program=[sys.executable],
-        )
-        assert done.returncode == 0, done.stderr
-        return done.stderr, (tmp_path / "tables" / "table_V.csv").read_text()
-
-    _, table = study()
+def test_the_quick_study_writes_every_table_and_figure_and_reuses_its_runs(tmp_path, capsys):
+    script = ROOT / "scripts" / "reproduce_paper.py"
+    done = command(script, "--quick", "--out", tmp_path, program=[sys.executable])
+    assert done.returncode == 0, done.stderr
     numbers = ["II", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII"]
     assert {f"table_{n}" for n in numbers} | {"rules"} <= {
         p.stem for p in tmp_path.glob("tables/*.tex")
     }
     assert {p.stem for p in tmp_path.glob("figures/*.pdf")} == {f"figure_{n}" for n in range(5, 11)}
-    next(tmp_path.glob("runs/*/TP1_optimistic.json")).unlink()
-    progress, again = study()
-    assert (progress.count("reused"), again) == (84, table)
+    lost = next(tmp_path.glob("runs/*/TP1_optimistic.json"))
+    before = bt.Result.load(lost)
+    lost.unlink()
+    again = runs.gather(runs.QUICK, tmp_path / "runs", None, "auto")["optimistic", "TP1"]
+    assert capsys.readouterr().err.count("reused") == 84 and torch.equal(again.x, before.x)
 
 
 def test_the_oracle_picks_the_nearest_logged_point_and_sorts_the_runs():

@@ -27,8 +27,8 @@ class BlockSearch:
 
     def __init__(self, solver: FollowerSolver[Any]) -> None:
         separation, box = solver.task.structure.separation, solver.box
-        assert separation is not None and separation.terms is not None
-        self.solver, self.terms, self.partition = solver, separation.terms, separation.partition
+        assert separation is not None
+        self.solver, self.separation, self.partition = solver, separation, separation.partition
         self.blocks, self.size = self.partition.variables.shape
         split, constraints = self.partition.split, self.partition.constraints
         self.low, self.width = split(box.low), split(box.width * ~box.integer)
@@ -107,7 +107,7 @@ class BlockSearch:
 
     def _values(self, seed_index: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """[B, P, blocks + m + 1] at y [B, P, ny]."""
-        values = self.solver.evaluator.terms(self.terms, seed_index, x, y, self.blocks)
+        values = self.solver.evaluator.terms(self.separation, seed_index, x, y)
         return pad(values, (0, 1), value=1)
 
     def _excess(self, values: Tensor) -> Tensor:

@@ -23,12 +23,12 @@ class GridSearch:
     def __init__(self, solver: FollowerSolver[Any]) -> None:
         separation = solver.task.structure.separation
         assert separation is not None
-        self.solver, self.evaluator, self.terms = solver, solver.evaluator, separation.terms
+        self.solver, self.evaluator, self.separation = solver, solver.evaluator, separation
         self.box, self.precision = solver.box, solver.precision
 
     def numbers(self, places: int) -> int:
         """That the search of one row holds."""
-        points = (2 * places + 2 * ZOOM * BASINS) * (1 if self.terms else self.box.size)
+        points = (2 * places + 2 * ZOOM * BASINS) * (1 if self.separation.terms else self.box.size)
         return points * self.solver.model.width
 
     def __call__(
@@ -95,8 +95,8 @@ class GridSearch:
 
     def _terms(self, seed_index: Tensor, x: Tensor, base: Tensor, positions: Tensor) -> Tensor:
         """Each variable's term, up to a constant, at its positions [B, K, n]."""
-        if self.terms is not None:
-            return self.evaluator.terms(self.terms, seed_index, x, positions, self.box.size)
+        if self.separation.terms is not None:
+            return self.evaluator.terms(self.separation, seed_index, x, positions)
         axes = torch.eye(self.box.size, dtype=torch.bool, device=x.device)
         points = torch.where(axes, positions[:, :, None], base[:, None, None])
         return self.evaluator.follower(seed_index, x[:, None], points.flatten(1, 2)).view_as(

@@ -34,7 +34,7 @@ from .state import StochasticState
 LOGGED = 20  # steps on batches, in each step of the stage
 LEADER_STEP = 0.02  # of the box; each round halves it
 # A generous box counts as so many times x's own size, but as no less than a share of itself.
-SIZES, LEAST_REACH = 5, 0.1
+SIZES, LEAST_REACH = 3, 0.1
 RADIUS = 0.05  # of y's size, for the two gradients
 FORGETTING = 0.01  # of the adjoint, which would grow along a network's negative curvature
 FADING_WOBBLE = 0.85
@@ -42,7 +42,7 @@ SETBACK, SETBACK_ERRORS = (
     0.25,
     8,
 )  # F has clearly risen: by this share of its gain, and beyond noise
-RECOVERY, LEAST_PACE = 1.05, 0.03
+RECOVERY, LEAST_PACE = 1.3, 0.03
 MOST_BEND = 1  # of the gradient over that radius, beside its noise
 GROWTH, LEAST_CAUTION = 1.02, 1e-3
 RESTING = 0.1  # the share of a round at either end in which only y moves
@@ -186,8 +186,9 @@ def _paced(state: StochasticState, F: Tensor) -> StochasticState:
     error = F.diff(dim=0).std(0) / (2 * len(F)) ** 0.5
     margin = (SETBACK_ERRORS * error).maximum(SETBACK * (state.first_F - state.lowest_F))
     has_risen = state.lowest_F + margin < state.F
+    growth = torch.where(state.lowest_F > state.F, RECOVERY, 1).masked_fill(has_risen, 0.5)
     return replace(
         state,
-        pace=torch.where(has_risen, state.pace / 2, state.pace * RECOVERY).clamp(LEAST_PACE, 1),
+        pace=(state.pace * growth).clamp(LEAST_PACE, 1),
         lowest_F=torch.where(has_risen, state.F, state.lowest_F.fmin(state.F)),
     )

@@ -3,7 +3,6 @@
 This is found by trial, so a black box has it too. The final check tries it again at the answer.
 """
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -34,6 +33,7 @@ class Separation(NamedTuple):
     terms: Batched | None  # each block's, and then the constraints; if a call shows them
     partition: Partition
     is_on_grids: bool  # each block is one variable, with finite bounds and no constraint
+    probes: int = 0  # points that `terms` adds for each x
 
 
 def exchanged(one: Tensor, other: Tensor, chances: Tensor) -> Tensor:
@@ -81,12 +81,14 @@ def _separation(model: Model, affords: Callable[[int], bool]) -> Separation | No
     level, n = model.follower, model.ny
     is_boxed = not (level.constraints or level.box.has_open_ends)
     if found := find_terms(model, affords):
-        terms, partition, sums = found
-        separation = Separation(terms, partition, is_boxed and len(partition.variables) == n)
+        terms, partition, probes = found
+        separation = Separation(
+            terms, partition, is_boxed and len(partition.variables) == n, probes
+        )
         blocks, size = partition.variables.shape
         if blocks < LEAST_BLOCKS or size > LARGEST_BLOCK:
             return None
-        if separation.is_on_grids and sums > 1 and n <= FEW and _is_smooth(model):
+        if separation.is_on_grids and probes > 2 and n <= FEW and _is_smooth(model):
             return None
         if isinstance(level, Followers) and level.are_many and separation.is_on_grids:
             return separation
@@ -94,7 +96,8 @@ def _separation(model: Model, affords: Callable[[int], bool]) -> Separation | No
         separation = Separation(None, Partition.of_singles(model), True)
     else:
         return None
-    scan = math.prod(_scan_size(model, separation)) * (1 if separation.terms else n)
+    trials, places = _scan_size(model, separation)
+    scan = trials * (places + separation.probes if separation.terms else places * n)
     return separation if affords(scan) and _may_have_basins(model, separation) else None
 
 

@@ -43,7 +43,7 @@ class Partition(NamedTuple):
 class Terms(NamedTuple):
     function: Batched  # gives each block's term, and then all constraints
     partition: Partition
-    sums: int  # that make up the objective
+    probes: int  # further points for each x, which show the weights of the sums
 
 
 class _Sums(TorchFunctionMode):
@@ -77,8 +77,8 @@ class _Sums(TorchFunctionMode):
         return total
 
 
-def _summands(model: Model, x: Tensor, y: Tensor) -> tuple[Batched, int]:
-    """Those that depend on y, with their weights in f; and the number of their sums.
+def _summands(model: Model, x: Tensor, y: Tensor) -> tuple[Batched | None, int]:
+    """Those that depend on y, with their weights in f; and the number of probes for those.
 
     They are told by points y [P, ny] at one x [1, nx].
     """
@@ -91,7 +91,7 @@ def _summands(model: Model, x: Tensor, y: Tensor) -> tuple[Batched, int]:
         return (values * level.weights / level.units[0]).unflatten(0, y.shape[:2])
 
     if isinstance(level, Followers):
-        return of_followers, 1
+        return of_followers, 0
     with _Sums(len(y), None, y) as sums:
         level.objective(*level.stated_points(x.repeat(len(y), 1), y.clone()))
     chosen = [
@@ -120,7 +120,7 @@ def _summands(model: Model, x: Tensor, y: Tensor) -> tuple[Batched, int]:
         ]
         return torch.cat(found, 2) if len(found) > 1 else found[0]
 
-    return of_sums, len(chosen)
+    return of_sums if chosen else None, len(probes)
 
 
 def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
@@ -130,11 +130,11 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
     one, other = (_with_special_values(model, streams.at(index)) for index in range(2))
     # An odd count of points, which no axis of the user's data is likely to share.
     tried = torch.cat([one, other, y[:1]])
-    if not affords(4 * len(tried)):
+    found, probes = _summands(model, x[:1], tried) if affords(len(tried)) else (None, 0)
+    pairs_cost = TRIALS * (2 + probes)
+    if found is None or not affords(2 * TRIALS + 2 * pairs_cost):
         return None
-    summands, sums = _summands(model, x[:1], tried)
-    if not sums:
-        return None
+    summands = found
 
     def with_constraints(terms: Tensor, x: Tensor, y: Tensor, *context: Tensor) -> Tensor:
         if not level.constraints:
@@ -165,7 +165,8 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
     partition, count = Partition.of_singles(model), terms.shape[2]
     owners = torch.arange(count, device=x.device) % n
     if count % n or level.constraints or not are_apart(partition, owners):
-        if n > MOST_VARIABLES or not affords(3 * (n + 1) + 2 * TRIALS):
+        calls = 2 + n // max(1, TRIED_AT_ONCE // n)
+        if n > MOST_VARIABLES or not affords(3 * (n + 1 + calls * probes) + pairs_cost):
             return None
         partition, owners = _partition(model, values, count)
         if not are_apart(partition, owners):
@@ -176,7 +177,7 @@ def find_terms(model: Model, affords: Callable[[int], bool]) -> Terms | None:
         total.index_add_(2, owners[:count], summands(x, y, *context))
         return with_constraints(total, x, y, *context)
 
-    return Terms(by_blocks, partition, sums)
+    return Terms(by_blocks, partition, probes)
 
 
 def _with_special_values(model: Model, streams: Streams) -> Tensor:
