@@ -225,5 +225,6 @@ def test_thousands_of_scenarios_fall_into_blocks_without_a_dense_reading():
     assert structure.blocks.size == 3 and structure.costs[1] < 1500
 
 
-def test_smooth_terms_that_no_call_shows_are_left_to_descents():
-    assert not task_of(bt.get_problem("SMD4-10+10"), [0]).structure.separation
+@pytest.mark.parametrize("name", ["SMD4-10+10", "SMD8-10+10", "SMD8-20+20"])
+def test_few_smooth_variables_and_one_large_block_are_left_to_descents(name):
+    assert not task_of(bt.get_problem(name), [0]).structure.separation

@@ -113,6 +113,10 @@ def test_optima_on_borders(name):
     assert_solved(bt.solve(judging.anonymous(problem), 2), problem.known_optimum.F, 5e-5)
 
 
+def test_a_search_along_rays_reaches_a_long_edge():
+    assert_solved(bt.solve(judging.anonymous(BORDERS["long_edge"]), 2), -1, 5e-5)
+
+
 def test_a_tie_that_ends_at_a_kink_is_followed_to_it():
     assert bt.verify(BORDERS["plateau"], [3], [0.1]).y.item() == pytest.approx(0.4, abs=1e-8)
 

@@ -18,8 +18,9 @@ from ..players import Followers
 from .terms import Batched, Partition, find_terms
 
 LEAST_VARIABLES = 4  # with fewer, a search of the whole box is as good
-LEAST_BLOCKS, LARGEST_BLOCK = 3, 12
-FEW = 12  # smooth variables, for which descents cost less than grids on several sums
+LARGEST_BLOCK, LARGEST_SHARE = 12, 0.25  # variables; and of all, or splitting gains little
+# So many smooth variables cost less as one problem, unless they are the terms of one sum.
+FEW, FEW_SINGLES = 12, 30
 MOST_UNSEEN = 100  # variables whose terms cannot be seen, so that each must move by itself
 TRIALS, PLACES = 4, 32
 BREAKING = {
@@ -85,10 +86,11 @@ def _separation(model: Model, affords: Callable[[int], bool]) -> Separation | No
         separation = Separation(
             terms, partition, is_boxed and len(partition.variables) == n, probes
         )
-        blocks, size = partition.variables.shape
-        if blocks < LEAST_BLOCKS or size > LARGEST_BLOCK:
+        if partition.variables.shape[1] > min(LARGEST_BLOCK, LARGEST_SHARE * n):
             return None
-        if separation.is_on_grids and probes > 2 and n <= FEW and _is_smooth(model):
+        is_cheap = separation.is_on_grids and probes <= 2
+        is_few = n <= (FEW_SINGLES if separation.is_on_grids else FEW)
+        if is_few and not (is_cheap or level.box.has_integers) and _is_smooth(model):
             return None
         if isinstance(level, Followers) and level.are_many and separation.is_on_grids:
             return separation
