@@ -22,9 +22,9 @@ def for_the_user(model: Model, values: Log) -> Log:
     with torch.inference_mode(False):
         for name, value in model.units.stated(values).items():
             copy = value.cpu().clone(memory_format=torch.contiguous_format)
-            copies[name] = (
-                0 - copy if maximized.get(name.removeprefix("top_").removeprefix("best_")) else copy
-            )
+            if maximized.get(name.removeprefix("top_").removeprefix("best_")):
+                copy = 0 - copy
+            copies[name] = copy.add_(0) if name in ("x", "y") else copy  # rounding leaves -0.0
     return copies
 
 

@@ -94,6 +94,12 @@ def test_an_objective_that_cannot_be_mapped_gets_its_seeds_one_by_one():
     assert torch.allclose(*found)
 
 
+def test_the_error_covers_a_bias_that_adds_up_over_many_products():
+    problem, profit, _ = newsvendor(100)
+    result = bt.solve(problem, 1)
+    assert (result.F - profit(result.x)).abs() <= 3 * result.F_error <= 0.01 * result.F
+
+
 def _narrow_quantile():
     """y is 200 times its uncertainty, in a box that is 20 times y."""
 

@@ -22,6 +22,7 @@ STEPS, BOLDNESS = 1.5, 2  # times those of a round of the search
 FURTHEST_START = 3  # times y's size; the middle of a generous box may be out of reach
 ROWS, COMPARED, MEASURED = 1024, 4, 40  # a batch; and how many judge all solves, and the chosen one
 AVERAGED_FROM = 0.35  # of a solve that is not costly (Polyak and Juditsky, 1992)
+LATE_FROM = 0.7
 TRAINING_SHARE = 0.7  # of the time or the evaluations that are left
 ERRORS, SHARE_OF_GAIN = 3, 0.05  # F is clearly worse if it has risen by more than both
 
@@ -43,8 +44,11 @@ class Estimation:
         caps = self.task.caps
         return float(caps.left(self.task.evaluator.counts).min()) if caps else math.inf
 
-    def _solved(self, state: StochasticState) -> Tensor:
-        """[S, K, ny]: from the follower's start, with no memory of the search but y's size."""
+    def _solved(self, state: StochasticState) -> tuple[Tensor, Tensor]:
+        """[S, K, ny]: from the follower's start, with no memory of the search but y's size.
+
+        Also [S, 1, ny]: their mean over the last steps alone, which are half as long.
+        """
         count = FEWER_SOLVES if self.is_costly else SOLVES
         streams, seed_index = (
             self.streams.split(count),
@@ -59,7 +63,7 @@ class Estimation:
         y = self.task.model.from_start(self.descent.origin.lerp(y, nearer.clamp_max(1)))
         began, self.is_cut = time.monotonic(), steps < planned
         allowed = max(1e-9, TRAINING_SHARE * (self.end - began))
-        mean, averaged = y, 0
+        mean, late, averaged, lately = y, y, 0, 0
         for step, batch in enumerate(self.f.batches(streams.at("solves"), rows, steps)):
             # Under a timeout the steps fade with the clock, so that they still end at rest.
             share = max(step / steps, 1.2 * (time.monotonic() - began) / allowed - 0.2)
@@ -73,7 +77,9 @@ class Estimation:
             y, moments, _ = self.descent.moved(y, moments, gradient, length, step)
             averaged += share >= AVERAGED_FROM and not self.is_costly
             mean = mean.lerp(y, 1 / averaged) if averaged else y
-        return mean.unflatten(0, (-1, count))
+            lately += share >= LATE_FROM
+            late = late.lerp(y, 1 / lately) if lately else mean
+        return mean.unflatten(0, (-1, count)), late.unflatten(0, (-1, count)).mean(1, keepdim=True)
 
     def _values(self, level: Sampled, x: Tensor, y: Tensor, count: int, streams: Streams) -> Tensor:
         """[batches, S, P], at y [S, P, ny]. The points share their batches."""
@@ -87,10 +93,19 @@ class Estimation:
         self.is_cut |= len(values) < count
         return torch.stack(values or [torch.full_like(y[..., 0], torch.nan)])
 
+    def _bias(self, x: Tensor, solved: Tensor, late: Tensor) -> Tensor:
+        """[S]. An average is off in proportion to its steps, so halving them shows half of that."""
+        if self.is_costly or self.is_cut:
+            return torch.zeros_like(x[:, 0])
+        both = torch.cat([solved.mean(1, keepdim=True), late], 1)
+        F = self._values(self.F, x, both, COMPARED, self.streams.at("F")).mean(0)
+        return 2 * F.diff(dim=1)[:, 0].nan_to_num(0)
+
     def estimate(self, state: StochasticState) -> Estimate:
         """The answer is the solve whose F is the median."""
         x = state.x
-        ys = torch.cat([self._solved(state), state.y[:, None]], 1)
+        solved, late = self._solved(state)
+        ys = torch.cat([solved, state.y[:, None]], 1)
         F, f = (
             self._values(level, x, ys, COMPARED, self.streams.at(role)).mean(0)
             for role, level in (("F", self.F), ("f", self.f))
@@ -104,7 +119,9 @@ class Estimation:
         values = self._values(self.F, x, y[:, None], MEASURED, self.streams.at("measured"))[..., 0]
         noise = values.var(0) / len(values) if len(values) > 1 else torch.zeros_like(scatter)
         # The variance of a median is π/2 times that of a mean.
-        error = (noise + math.pi / 2 / count * scatter.square()).sqrt()
+        error = (
+            noise + math.pi / 2 / count * scatter.square() + self._bias(x, solved, late) ** 2
+        ).sqrt()
         drift, gain = take(F, chosen) - F[:, -1], (state.first_F - F[:, -1]).abs()
         has_drifted = (drift > ERRORS * scatter + 2 * state.wobble) & (drift > SHARE_OF_GAIN * gain)
         counts, value, response = self.task.evaluator.counts, values.mean(0), take(f, chosen)
