@@ -22,7 +22,7 @@ STEPS, BOLDNESS = 1.5, 2  # times those of a round of the search
 FURTHEST_START = 3  # times y's size; the middle of a generous box may be out of reach
 ROWS, COMPARED, MEASURED = 1024, 4, 40  # a batch; and how many judge all solves, and the chosen one
 AVERAGED_FROM = 0.35  # of a solve that is not costly (Polyak and Juditsky, 1992)
-LATE_FROM = 0.7
+LATE_FROM, BIAS_ERRORS = 0.7, 2
 TRAINING_SHARE = 0.7  # of the time or the evaluations that are left
 ERRORS, SHARE_OF_GAIN = 3, 0.05  # F is clearly worse if it has risen by more than both
 
@@ -47,7 +47,7 @@ class Estimation:
     def _solved(self, state: StochasticState) -> tuple[Tensor, Tensor]:
         """[S, K, ny]: from the follower's start, with no memory of the search but y's size.
 
-        Also [S, 1, ny]: their mean over the last steps alone, which are half as long.
+        Also their means over the last steps alone, which are half as long.
         """
         count = FEWER_SOLVES if self.is_costly else SOLVES
         streams, seed_index = (
@@ -79,7 +79,7 @@ class Estimation:
             mean = mean.lerp(y, 1 / averaged) if averaged else y
             lately += share >= LATE_FROM
             late = late.lerp(y, 1 / lately) if lately else mean
-        return mean.unflatten(0, (-1, count)), late.unflatten(0, (-1, count)).mean(1, keepdim=True)
+        return mean.unflatten(0, (-1, count)), late.unflatten(0, (-1, count))
 
     def _values(self, level: Sampled, x: Tensor, y: Tensor, count: int, streams: Streams) -> Tensor:
         """[batches, S, P], at y [S, P, ny]. The points share their batches."""
@@ -97,9 +97,14 @@ class Estimation:
         """[S]. An average is off in proportion to its steps, so halving them shows half of that."""
         if self.is_costly or self.is_cut:
             return torch.zeros_like(x[:, 0])
-        both = torch.cat([solved.mean(1, keepdim=True), late], 1)
-        F = self._values(self.F, x, both, COMPARED, self.streams.at("F")).mean(0)
-        return 2 * F.diff(dim=1)[:, 0].nan_to_num(0)
+        both = torch.cat([solved, late], 1)
+        whole, last = (
+            self._values(self.F, x, both, COMPARED, self.streams.at("F")).mean(0).chunk(2, 1)
+        )
+        changes = 2 * (whole - last).nan_to_num(0)
+        # Only what stands out from their scatter counts.
+        by_chance = BIAS_ERRORS**2 * changes.var(1) / changes.shape[1]
+        return (changes.mean(1).square() - by_chance).relu().sqrt()
 
     def estimate(self, state: StochasticState) -> Estimate:
         """The answer is the solve whose F is the median."""
