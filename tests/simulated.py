@@ -128,7 +128,6 @@ def cases():
     from scripts.benchmarks.common import load
     from scripts.benchmarks.learning import penalties
     from tests.follower.test_interior import coupled
-    from tests.methods.test_worst_cases import workers
     from tests.support import EXACT, SHORT, first, linear, simple, squares
 
     data = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
@@ -138,6 +137,11 @@ def cases():
     learning = simple(
         f=lambda x, y: (first(weights.call(y, data[0])) - first(x)) ** 2 + squares(y),
         y=weights.bounds(5),
+    )
+    households = simple(
+        f=lambda x, y: ((3 * y[..., :4] - x).cos().abs() + (y[..., :4] - y[..., 4:]) ** 2).sum(-1),
+        F=lambda x, y: squares(x - 1),
+        y=[(0, 5)] * 8,
     )
     brief = {"max_evaluations": 1000}
     return {
@@ -154,8 +158,8 @@ def cases():
         "kinks": (load("lasso"), {"method": once}),
         "game": (load("oligopoly"), {"method": once}),
         "blocks": (
-            workers(False),
-            {"method": replace(few, max_iterations=1), "max_evaluations": 4000},
+            households,
+            {"method": replace(few, max_iterations=1), "max_evaluations": 2500},
         ),
         "exact": (linear(), {"method": "exact"}),
         "surrogate": (simple(), {"method": bt.Surrogate(starts=1)}),

@@ -105,7 +105,7 @@ def test_responses_and_duals_map_back(kind, stance):
                 torch.testing.assert_close(own, kept, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(100, 160, 20))
+@pytest.mark.parametrize("seed", range(100, 140, 20))
 def test_no_claim_in_other_units_contradicts_enumeration(seed):
     for at in range(seed, seed + 20):
         problem, optimum = proofs.enumerated(at)

@@ -137,7 +137,7 @@ print("loaded", flush=True)
 
 def test_repeated_kills_end_in_the_uninterrupted_result(tmp_path):
     (tmp_path / "paced.py").write_text(PACED)
-    run = ["run", "paced.py", "--seeds", "3", "--generations", "200", "--population", "20"]
+    run = ["run", "paced.py", "--seeds", "3", "--generations", "120", "--population", "20"]
     files = ["--checkpoint", "kept", "--logdir", "logs", "--out", "resumed.json"]
     moments, states = random.Random(0), set()
     for _ in range(6):

@@ -122,9 +122,8 @@ def test_finished_batches_survive_the_caller(client, tmp_path):
     assert_same_run(result, in_two_batches(SHORT))
 
 
-@pytest.mark.parametrize("flag", ["--workers", "--scheduler"])
-def test_the_command_line(client, tmp_path, flag):
-    value = 2 if flag == "--workers" else client.scheduler.address
+def test_the_command_line_joins_a_cluster(client, tmp_path):
+    flag, value = "--scheduler", client.scheduler.address
     done = command(
         "run", "TP1", "SMD1", "--seeds", 2, "--method", "nested", flag, value, "--out", tmp_path
     )

@@ -94,9 +94,8 @@ class SeparableFollower(AssistedFollower):
         top = self._response(every, x, ends.take(best(self.feasibility.total(values), f)))
         margin = self.task.tol / 2 * top.f.abs().clamp_min(1).minimum(self.spreads.f)
         agrees = f.amax(1) <= top.f + margin
-        chances = streams.at("exchanges").uniform(EXCHANGES, self.box.size)[
-            ..., self.partition.owner
-        ]
+        chances = streams.at("exchanges").uniform(EXCHANGES, self.box.size)
+        chances = chances[..., self.partition.owner]
         points = exchanged(top.y[:, None].expand_as(chances), others[:, 2:], chances)
         values = self.evaluator.follower(every, x[:, None], points.flatten(1, 2))[..., 0]
         is_apart = is_additive(values.view(len(x), -1, 4), self.precision.eps).all(1)
