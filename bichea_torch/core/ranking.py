@@ -63,6 +63,15 @@ def best(*keys: Tensor) -> Tensor:
     return first(torch.ones_like(keys[0], dtype=torch.bool), *keys)
 
 
+def by_isolation(distance: Tensor) -> Tensor:
+    """The order of ranked points, from their distances [B, K, K]: furthest from a better one first.
+
+    The first are likely to stand in different basins: nearest-better clustering (Preuss, 2010).
+    """
+    is_better = torch.ones_like(distance[0], dtype=torch.bool).tril(-1)
+    return order(-distance.masked_fill(~is_better, torch.inf).amin(2))
+
+
 def precedes(keys: tuple[Tensor, ...], other: tuple[Tensor, ...]) -> Tensor:
     """Whether one tuple of keys comes strictly before another."""
     before = keys[-1] < other[-1]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...core.ranking import best, first, order
+from ...core.ranking import best, by_isolation, first, order
 from ...core.rows import indices, select, take
 from ...problem.level import violations
 from ...solvers.nonsmooth import cma_search, has_kink
@@ -46,6 +46,7 @@ class BlockSearch:
         self.least_tolerance = pad(solver.feasibility.tolerance, (0, 1), value=1)[constraints].amin(
             0
         )
+        self.strides = _kronecker_strides(2 * self.size, box.low)
         self.streams = solver.task.streams.at("blocks")
         self.sizes = pad(solver.feasibility.sizes, (0, 1), value=1)[constraints]
         # Where each block's values stand among all. A constraint that it lacks is the last: 1.
@@ -125,14 +126,9 @@ class BlockSearch:
     def _starts(self, seed_index: Tensor, x: Tensor, offset: Tensor, places: int) -> Tensor:
         """[B, blocks, S, d]: the leading samples that lie furthest from any better one."""
         box, count = self.solver.box, self._samples(places)
-        # A Kronecker sequence on the powers of a generalized golden ratio (Roberts, 2018).
-        ratio = 2.0
-        for _ in range(30):
-            ratio = (1 + ratio) ** (1 / (2 * self.size + 1))
-        strides = ratio ** -torch.arange(1, 2 * self.size + 1, device=x.device, dtype=x.dtype)
         steps = torch.arange(count, device=x.device)[:, None] + 97 * offset
         shares, chances = (
-            half[..., self.place % self.size] for half in (steps * strides).frac().chunk(2, 2)
+            half[..., self.place % self.size] for half in (steps * self.strides).frac().chunk(2, 2)
         )
         zero, low, high = special_values(box)
         special = torch.where(shares < 0.6, zero, torch.where(shares < 0.8, low, high))
@@ -144,9 +140,7 @@ class BlockSearch:
         ranking = ranking[..., :LEADING].flatten(0, 1)
         leading = take(self.partition.split(y).transpose(1, 2).flatten(0, 1), ranking)
         distance = self._distance(*[leading.unflatten(0, (len(x), -1))] * 2).flatten(0, 1)
-        is_better = torch.ones_like(distance[0], dtype=torch.bool).tril(-1)
-        isolation = distance.masked_fill(~is_better, torch.inf).amin(2)
-        chosen = order(-isolation)[:, : max(2, round((places / 8) ** 0.5))]
+        chosen = by_isolation(distance)[:, : max(2, round((places / 8) ** 0.5))]
         return take(leading, chosen).unflatten(0, (len(x), -1))
 
     def _points(self, starts: Tensor, z: Tensor, block: Tensor) -> Tensor:
@@ -180,3 +174,11 @@ class BlockSearch:
         return Program(
             function, self.domain, self.equality[blocks], magnitude, solver.precision
         ), origin
+
+
+def _kronecker_strides(count: int, like: Tensor) -> Tensor:
+    """Of an even sequence: the powers of a generalized golden ratio (Roberts, 2018)."""
+    ratio = 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (count + 1))
+    return ratio ** -torch.arange(1, count + 1, device=like.device, dtype=like.dtype)

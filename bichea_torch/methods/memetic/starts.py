@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.ranking import order
+from ...core.ranking import by_isolation
 from ...core.rows import Rows
 from ...core.streams import Streams
 from ...follower.base import APART, START
@@ -44,15 +44,10 @@ class Descents(Rows):
 def first_round(
     reduced: ReducedProblem, seed_index: Tensor, members: Candidate, given: Tensor, tuning: Tuning
 ) -> Descents:
-    """The user's points [B, K, nx], and the members that lie furthest from any better one.
-
-    These are likely to stand in different basins: nearest-better clustering (Preuss, 2010).
-    """
+    """The user's points [B, K, nx], and the members that lie furthest from any better one."""
     ranked = members.sorted()
-    distance = apart(reduced.box, ranked.x, ranked.x)
-    is_better = torch.ones_like(distance[0], dtype=torch.bool).tril(-1)
-    isolation = distance.masked_fill(~is_better, torch.inf).amin(2)
-    starts = Descents.of(ranked.take(order(-isolation)[:, : tuning.starts]), fresh=True)
+    isolated = by_isolation(apart(reduced.box, ranked.x, ranked.x))[:, : tuning.starts]
+    starts = Descents.of(ranked.take(isolated), fresh=True)
     if given.shape[1]:
         starts = starts.join(Descents.of(evaluate_near(reduced, seed_index, given, members, START)))
     return starts

@@ -38,10 +38,8 @@ SIZES, LEAST_REACH = 3, 0.1
 RADIUS = 0.05  # of y's size, for the two gradients
 FORGETTING = 0.01  # of the adjoint, which would grow along a network's negative curvature
 FADING_WOBBLE = 0.85
-SETBACK, SETBACK_ERRORS = (
-    0.25,
-    8,
-)  # F has clearly risen: by this share of its gain, and beyond noise
+# F has clearly risen: by this share of its gain, and by so many standard errors.
+SETBACK, SETBACK_ERRORS = 0.25, 8
 RECOVERY, LEAST_PACE = 1.3, 0.03
 MOST_BEND = 1  # of the gradient over that radius, beside its noise
 GROWTH, LEAST_CAUTION = 1.02, 1e-3

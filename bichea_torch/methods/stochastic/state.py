@@ -12,7 +12,7 @@ from .minibatches import Moments
 class StochasticState(Rows):
     x: Tensor
     y: Tensor
-    adjoint: Tensor  # it and its residual are in shares of the box
+    adjoint: Tensor  # it and its residual are in shares of y's span
     residual: Tensor
     caution: Tensor  # [S, 1]: the share of y's size to which its steps are relative
     of_x: Moments

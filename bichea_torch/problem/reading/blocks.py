@@ -157,11 +157,7 @@ def _packed(
     home = block[labels]
     owner = home[np.ravel(jacobian.argmax(1))] if m else rows
 
-    def table(members: Any, owners: Any, groups: int, blank: int) -> Tensor:
-        lists = [torch.tensor(members[owners == group]) for group in range(groups)]
-        padded = torch.nn.utils.rnn.pad_sequence(lists, batch_first=True, padding_value=blank)
-        return padded.to(device)
-
+    table = partial(index_table, device=device)
     variables, folded = table(np.arange(n), home, count + 1, n), ~equality & ~shared
     local = table(rows[folded], owner[folded], count + 1, m)
     groups = 1 if shared.any() else count + 1
@@ -174,3 +170,11 @@ def _packed(
     t, place = touching.shape[1], variables.flatten().argsort(stable=True)[:n]
     work = variables.numel() * (b * b / 3 + b * (r + t) + t * t) + groups * q**3 / 3
     return Blocks(variables, local, linking, touching, place, work)
+
+
+def index_table(members: Any, owners: Any, groups: int, blank: int, device: torch.device) -> Tensor:
+    """[groups, k]: the members of each group, padded with `blank`."""
+    from ...core.quadratics import by_label
+
+    lists = [torch.tensor(members[places]) for places in by_label(owners, groups)]
+    return torch.nn.utils.rnn.pad_sequence(lists, batch_first=True, padding_value=blank).to(device)

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from ...core.streams import Streams
 from ..model import Model
 from ..players import Followers
+from .blocks import index_table
 
 MOST_VARIABLES = 5000  # each is moved by itself, to see which terms hold it
 TRIED_AT_ONCE = 2**20  # coordinates
@@ -194,7 +195,7 @@ def _partition(model: Model, values: Batched, terms: int) -> tuple[Partition, Te
     """From moves of single variables. Also returns the block of each value."""
     from scipy import sparse
 
-    from ...core.quadratics import by_label, components
+    from ...core.quadratics import components
 
     box, n, (inside, far) = model.follower.box, model.ny, model.trial_y[:2]
     zero, high = box.nearest_zero(), box.drawn_in(box.high)
@@ -209,10 +210,8 @@ def _partition(model: Model, values: Batched, terms: int) -> tuple[Partition, Te
     assert pattern is not None
     labels = components(pattern)
     owners = labels[np.ravel(pattern.argmax(1))]
-
-    def table(of_members: Any, blank: int) -> Tensor:
-        lists = [torch.tensor(members) for members in by_label(of_members, labels.max() + 1)]
-        return torch.nn.utils.rnn.pad_sequence(lists, True, blank).to(inside.device)
-
-    tables = table(labels, n), table(owners[terms:], model.follower.constraints)
+    tables = (
+        index_table(np.arange(len(owned)), owned, labels.max() + 1, len(owned), inside.device)
+        for owned in (labels, owners[terms:])
+    )
     return Partition(places.new_tensor(labels), *tables), places.new_tensor(owners)
